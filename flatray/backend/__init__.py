@@ -1,0 +1,25 @@
+"""The only layer that names torch, JAX or CuPy. Everything above calls `Backend.xp`."""
+
+from flatray.backend.base import Array, Backend, Table
+from flatray.backend.registry import (
+    Place,
+    backend_of,
+    compiled,
+    get_backend,
+    place_of,
+    register_container,
+    to_numpy,
+)
+
+__all__ = [
+    "Array",
+    "Backend",
+    "Place",
+    "Table",
+    "backend_of",
+    "compiled",
+    "get_backend",
+    "place_of",
+    "register_container",
+    "to_numpy",
+]

@@ -1,0 +1,55 @@
+"""JAX."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from flatray.backend.base import Array, Backend, Table
+
+
+class JaxBackend(Backend):
+    name = "jax"
+    xp = jnp
+    compiles = True
+
+    def dtype(self, name: str) -> Any:
+        if name in ("float64", "complex128") and not jax.config.jax_enable_x64:
+            raise ValueError(
+                f"JAX has 64-bit types switched off, so it cannot hold {name}. "
+                "Set JAX_ENABLE_X64=1 in the environment, or use single precision."
+            )
+        return super().dtype(name)
+
+    def device(self, x: Array) -> Any:
+        return None if self.is_traced(x) else x.device
+
+    def find_device(self, name: Any) -> Any:
+        if not isinstance(name, str):
+            return name
+        platform, _, number = name.partition(":")
+        try:
+            return jax.devices(platform)[int(number or 0)]
+        except (RuntimeError, IndexError, ValueError) as error:
+            raise ValueError(f"JAX has no device {name!r}; it sees {jax.devices()}.") from error
+
+    def constant(self, table: Table, x: Array, dtype: str | None = None) -> Array:
+        # JAX takes host operands, and an array made while tracing must not be cached.
+        return table.host if dtype is None else table.host.astype(dtype)
+
+    def take(self, x: Array, positions: Array, axis: int) -> Array:
+        return jnp.take(x, positions, axis=axis, mode="clip")
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        # The default on recent GPUs is TF32, which keeps three digits.
+        return jnp.matmul(a, b, precision="highest")
+
+    def is_traced(self, x: Array) -> bool:
+        return isinstance(x, jax.core.Tracer)
+
+    def jit(self, function: Callable[..., Any], static: tuple[int, ...]) -> Callable[..., Any]:
+        return jax.jit(function, static_argnums=static)
+
+    def register_container(self, cls: Any) -> None:
+        jax.tree_util.register_pytree_node_class(cls)

@@ -1,0 +1,131 @@
+"""Finding a backend by name or by array, and loading it on first use."""
+
+import functools
+import importlib
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from flatray.backend.base import Array, Backend
+
+DTYPES = ("float32", "float64", "complex64", "complex128")
+
+_CLASSES = {"numpy": "NumPyBackend", "torch": "TorchBackend", "jax": "JaxBackend"}
+_PACKAGES = {"jaxlib": "jax", "builtins": "numpy"}
+
+_loaded: dict[str, Backend] = {}
+_by_type: dict[type, Backend] = {}
+_containers: list[type] = []
+_loading = threading.RLock()
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Class = TypeVar("Class", bound=type)
+
+
+def get_backend(name: str) -> Backend:
+    """The backend called `name`."""
+    with _loading:
+        if name not in _loaded:
+            _loaded[name] = _load(name)
+        return _loaded[name]
+
+
+def _load(name: str) -> Backend:
+    if name not in _CLASSES:
+        raise ValueError(f"Unknown backend {name!r}. Choose one of {', '.join(_CLASSES)}.")
+    try:
+        module = importlib.import_module(f"flatray.backend.on_{name}")
+    except ImportError as error:
+        raise ImportError(
+            f"The backend {name!r} is not installed. Install flatray's `{name}` extra."
+        ) from error
+    backend = getattr(module, _CLASSES[name])()
+    for cls in _containers:
+        backend.register_container(cls)
+    return backend
+
+
+def backend_of(x: Array) -> Backend:
+    """The backend that holds `x`. Python numbers count as NumPy's."""
+    try:
+        return _by_type[type(x)]
+    except KeyError:
+        for cls in type(x).__mro__:
+            package = cls.__module__.partition(".")[0]
+            name = _PACKAGES.get(package, package)
+            if name in _CLASSES and cls is not object:
+                return _by_type.setdefault(type(x), get_backend(name))
+        raise TypeError(
+            f"Expected an array of {', '.join(_CLASSES)}, not a {type(x).__name__}."
+        ) from None
+
+
+def to_numpy(x: Array) -> np.ndarray:
+    """The values of `x` on the host."""
+    return backend_of(x).to_numpy(x)
+
+
+def register_container(cls: Class) -> Class:
+    """Make a class a pytree of every backend, now or when that backend loads."""
+    _containers.append(cls)
+    for backend in _loaded.values():
+        backend.register_container(cls)
+    return cls
+
+
+def compiled(*static: int) -> Callable[[Function], Function]:
+    """Compile a function, once per structure, on the backends that need it.
+
+    The first argument, an array or a flat array, decides the backend. `static` lists the
+    positions of the hashable arguments that hold no arrays.
+    """
+
+    def decorate(function: Function) -> Function:
+        versions: dict[Backend, Callable[..., Any]] = {}
+
+        @functools.wraps(function)
+        def call(*args: Any) -> Any:
+            backend = backend_of(getattr(args[0], "matrices", args[0]))
+            if backend not in versions:
+                versions[backend] = backend.jit(function, static)
+            return versions[backend](*args)
+
+        return cast(Function, call)
+
+    return decorate
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where numbers live, and in which precision."""
+
+    backend: str = "numpy"
+    dtype: str = "float64"
+    device: Any = None
+
+    def __post_init__(self) -> None:
+        if self.dtype not in DTYPES:
+            raise ValueError(f"Unknown dtype {self.dtype!r}. Choose one of {', '.join(DTYPES)}.")
+        get_backend(self.backend).dtype(self.dtype)
+
+    def put(self, x: Array, dtype: str | None = None) -> Array:
+        """An array of any backend, moved here. `dtype` overrides the place's own."""
+        target, source = get_backend(self.backend), backend_of(x)
+        dtype = dtype or self.dtype
+        if source is not target or source.name == "numpy":
+            x, source = source.to_numpy(x), get_backend("numpy")
+        if source.is_complex(x) and not dtype.startswith("complex"):
+            raise ValueError(
+                f"Storing complex numbers as {dtype} would drop their imaginary parts. "
+                "Use complex64 or complex128."
+            )
+        return target.asarray(x, dtype, target.find_device(self.device))
+
+
+def place_of(x: Array) -> Place:
+    """The place of a floating-point array."""
+    backend = backend_of(x)
+    return Place(backend.name, backend.dtype_name(x), backend.device(x))

@@ -1,0 +1,25 @@
+"""Settings and fixtures for every test."""
+
+import os
+
+# Test workers already fill the cores. These must be set before the libraries load.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("JAX_ENABLE_X64", "1")
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=40,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", params=["numpy", "torch", "jax"])
+def backend(request):
+    return request.param
