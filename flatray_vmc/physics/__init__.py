@@ -1,0 +1,38 @@
+"""Lattices, spaces, operators, models and exact diagonalisation, all in NumPy on the host."""
+
+from flatray_vmc.physics.connections import Connection
+from flatray_vmc.physics.exact import (
+    exact_energy,
+    exact_expectation,
+    exact_ground_state,
+    exact_matrix,
+)
+from flatray_vmc.physics.lattice import Graph, Lattice, Square
+from flatray_vmc.physics.local import LocalSpace
+from flatray_vmc.physics.models import MODELS, heisenberg, hubbard, ising, t_j, t_v
+from flatray_vmc.physics.operator import Hamiltonian, Observable, Operator
+from flatray_vmc.physics.site_operators import SiteOperators
+from flatray_vmc.physics.space import Space
+
+__all__ = [
+    "MODELS",
+    "Connection",
+    "Graph",
+    "Hamiltonian",
+    "Lattice",
+    "LocalSpace",
+    "Observable",
+    "Operator",
+    "SiteOperators",
+    "Space",
+    "Square",
+    "exact_energy",
+    "exact_expectation",
+    "exact_ground_state",
+    "exact_matrix",
+    "heisenberg",
+    "hubbard",
+    "ising",
+    "t_j",
+    "t_v",
+]

@@ -1,0 +1,106 @@
+"""Exact results for systems small enough to enumerate. Vectors follow `space.enumerate()`."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+from flatray_vmc.physics.operator import Hamiltonian, Observable, Operator
+from flatray_vmc.physics.space import Space
+
+CHUNK = 2048
+MAX_DENSE = 200
+
+
+class _Basis:
+    """The configurations of a space, found again by a key that adds up over the sites."""
+
+    def __init__(self, space: Space) -> None:
+        self.configs = space.enumerate()
+        sites, dim = space.n_sites, space.local.dim
+        # Digits give sorted keys, which are fast to search. Where they would overflow, any
+        # multipliers will do that keep the keys of this space apart.
+        self.multipliers = dim ** np.arange(sites)[::-1]
+        random = np.random.default_rng(0)
+        while True:
+            if dim**sites >= 2**63:
+                self.multipliers = random.integers(2**63, size=sites)
+            self.keys = self.configs @ self.multipliers
+            self.order = np.argsort(self.keys, kind="stable")
+            self.sorted_keys = self.keys[self.order]
+            if np.diff(self.sorted_keys).all():
+                break
+
+    def rows(self, operator: Observable) -> Iterator[tuple[slice, np.ndarray, Any]]:
+        """Chunks of rows, each with its diagonal and the sparse matrix of its other elements."""
+        size = len(self.configs)
+        for start in range(0, size, CHUNK):
+            chunk = slice(start, start + CHUNK)
+            configs = self.configs[chunk]
+            diagonal, connections = operator.connections(configs)
+            rows, keys, values = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
+            for sites, states, weights in connections:
+                slot, row = np.nonzero(weights)
+                change = states[slot, row] - configs[:, sites][row]
+                rows.append(row)
+                keys.append(self.keys[start + row] + change @ self.multipliers[list(sites)])
+                values.append(weights[slot, row])
+            columns = self.order[np.searchsorted(self.sorted_keys, np.concatenate(keys))]
+            where = (np.concatenate(rows).astype(np.int32), columns.astype(np.int32))
+            shape = (len(configs), size)
+            yield chunk, diagonal, scipy.sparse.csr_array((np.concatenate(values), where), shape)
+
+
+def exact_matrix(operator: Operator) -> scipy.sparse.csr_array:
+    """The sparse matrix of an operator within its space."""
+    blocks = [
+        rest + scipy.sparse.diags_array(diagonal, offsets=chunk.start, shape=rest.shape)
+        for chunk, diagonal, rest in _Basis(operator.space).rows(operator)
+    ]
+    return scipy.sparse.vstack(blocks, format="csr")
+
+
+def exact_ground_state(hamiltonian: Operator) -> tuple[float, np.ndarray]:
+    """The lowest energy, and a normalised state that has it."""
+    matrix = exact_matrix(Hamiltonian(hamiltonian))
+    size = matrix.shape[0]
+    if size <= MAX_DENSE:
+        values, vectors = np.linalg.eigh(matrix.toarray())
+        return float(values[0]), vectors[:, 0]
+    diagonal = matrix.diagonal().real
+    if matrix.count_nonzero() == np.count_nonzero(diagonal):
+        return float(diagonal.min()), np.eye(1, size, diagonal.argmin())[0]
+    # A symmetric first vector could miss the ground state's symmetry sector. ARPACK also misses
+    # an eigenvalue of exactly zero, so the spectrum is moved below it.
+    first = np.random.default_rng(0).normal(size=size)
+    shift = diagonal.max() + abs(matrix.data).max()
+    shifted = scipy.sparse.linalg.LinearOperator(
+        matrix.shape, matvec=lambda x: matrix @ x - shift * x, dtype=matrix.dtype
+    )
+    values, vectors = scipy.sparse.linalg.eigsh(shifted, k=1, which="SA", v0=first, tol=1e-12)
+    return float(values[0] + shift), vectors[:, 0]
+
+
+def exact_energy(hamiltonian: Operator) -> float:
+    """The ground-state energy by exact diagonalisation. Too large a system is refused at once."""
+    return exact_ground_state(hamiltonian)[0]
+
+
+def exact_expectation(operator: Observable, space: Space, amplitudes: Any) -> Any:
+    """<psi|operator|psi> / <psi|psi>, from psi on `space.enumerate()`. Real if it can be."""
+    psi = np.asarray(amplitudes)
+    if psi.shape != (space.size,) or not np.isfinite(psi).all() or not psi.any():
+        raise ValueError(
+            f"Amplitudes of shape {psi.shape} do not make a state. Give {space.size} finite "
+            "numbers, not all zero, in the order of space.enumerate()."
+        )
+    if getattr(operator, "space", space) != space:
+        raise ValueError(f"{operator!r} does not act on {space}. Build it on that space.")
+    psi = psi.astype(np.result_type(psi, float)) / abs(psi).max()
+    total: Any = 0
+    for chunk, diagonal, rest in _Basis(space).rows(operator):
+        total += np.tensordot(abs(psi[chunk]) ** 2, diagonal, 1)
+        total = total + np.vdot(psi[chunk], rest @ psi)
+    return np.real_if_close(total / np.vdot(psi, psi).real, tol=1e4)[()]
