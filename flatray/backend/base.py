@@ -77,7 +77,7 @@ class Backend:
         return False
 
     def jit(self, function: Callable[..., Any], static: tuple[int, ...]) -> Callable[..., Any]:
-        """`function`, compiled where the library is slow without; `static` lists plain arguments."""
+        """`function`, compiled where the library is slow without; `static` lists the keys."""
         return function
 
     def register_container(self, cls: Any) -> None:

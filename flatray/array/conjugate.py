@@ -1,0 +1,48 @@
+"""Conjugation, and the parity signs that go with it."""
+
+from collections.abc import Collection, Hashable, Sequence
+
+from flatray.array import dummy
+from flatray.array.execute import with_sign
+from flatray.array.stored import Flat, moved
+from flatray.backend import backend_of
+from flatray.structure.products import normal_axes
+
+
+def phase_flip(x: Flat, *axes: int) -> Flat:
+    """Multiply a fermionic array by (-1)^parity of each of the axes."""
+    return x.with_matrices(moved(x, x.layout, None, normal_axes(axes, x.ndim)))
+
+
+def _renamed(label: Hashable) -> Hashable:
+    is_renamed = isinstance(label, tuple) and len(label) == 2 and label[0] == "vconj"
+    return label[1] if isinstance(label, tuple) and is_renamed else ("vconj", label)
+
+
+def conj(
+    x: Flat,
+    phase_dual: bool | Sequence[int] = False,
+    inner_dummy_labels: Collection[Hashable] = (),
+) -> Flat:
+    """Conjugate the values and flip every leg, keeping the order of the axes.
+
+    A fermionic array also takes the sign of reversing its axes and dummy modes. `phase_dual`
+    (True, or some axes) adds the parity of those legs that were dual, and of the dual dummy modes,
+    which makes the contraction with `x` its squared norm. Dummy modes with `inner_dummy_labels`
+    pair up within a network, so they get no such sign and are renamed instead.
+    """
+    layout, modes, matrices = x.layout, x.modes, x.matrices
+    if layout.fermionic:
+        listed = range(x.ndim) if phase_dual is True else phase_dual or ()
+        flips = tuple(i for i in normal_axes(tuple(listed), x.ndim) if x.indices[i].dual)
+        exponent = x.total
+        flipped = []
+        for label, dual, parity in reversed(modes):
+            inner = label in inner_dummy_labels
+            if dual and phase_dual is not False and not inner:
+                exponent = exponent + parity
+            flipped.append(dummy.DummyMode(_renamed(label) if inner else label, not dual, parity))
+        modes, reordering = dummy.sort(tuple(flipped))
+        matrices = with_sign(moved(x, layout, layout.axes[::-1], flips), exponent + reordering)
+    matrices = backend_of(matrices).conj(matrices)
+    return type(x)(matrices, layout.conjugate, -x.total % layout.order, modes, x.label)

@@ -1,0 +1,163 @@
+"""Making flat arrays."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from flatray.array.classes import FermionicArray, FlatArray
+from flatray.array.dense import dense_to_blocks
+from flatray.array.dummy import DummyMode, Modes
+from flatray.array.execute import Charge, common_batch, run_move, static
+from flatray.backend import Array, Place, backend_of
+from flatray.structure.index import Index, whole_number
+from flatray.structure.layout import Layout
+from flatray.structure.moves import plan_move
+
+
+def stack_layout(indices: Sequence[Index], fermionic: bool, order: int | None = None) -> Layout:
+    """The checked layout of a stack of blocks. `order` is needed only without legs."""
+    for index in indices:
+        if not isinstance(index, Index):
+            raise TypeError(f"Each leg must be a flatray.Index, not {index!r}.")
+    orders = {index.order for index in indices} | ({order} if order else set())
+    if len(orders) != 1:
+        raise ValueError(
+            f"All legs of an array need one order, but found {sorted(orders)}. "
+            "An array without legs takes `order=`."
+        )
+    (g,) = orders
+    if fermionic and g % 2:
+        raise ValueError(f"Z{g} charges have no parity. A fermionic array needs an even order.")
+    return Layout(g, tuple(indices), bool(fermionic), tuple(range(len(indices))), None)
+
+
+def _checked_charge(charge: Any, order: int, like: Array) -> Charge:
+    if isinstance(charge, int | np.integer | float):
+        return whole_number(charge, "charge") % order
+    backend = backend_of(like)
+    if isinstance(charge, list | tuple | np.ndarray):
+        charge = backend.like(np.asarray(charge), like)
+    if "int" not in backend.dtype_name(charge):
+        raise TypeError(f"Charges must be integers, not {backend.dtype_name(charge)}.")
+    return charge % order
+
+
+def _own_mode(stack: Layout, charge: Charge, label: Hashable) -> Modes:
+    if not stack.fermionic or static(charge % 2) == 0:
+        return ()
+    if label is None:
+        raise ValueError(
+            "A fermionic array of odd or per-sample charge needs a `label`, such as its site "
+            "number: the order of the labels fixes the overall sign of a network."
+        )
+    return (DummyMode(label, False, charge % 2),)
+
+
+def from_stack(blocks: Array, stack: Layout, charge: Any, label: Hashable) -> FlatArray:
+    backend, ndim = backend_of(blocks), len(stack.indices)
+    if tuple(blocks.shape[-ndim - 1 :]) != stack.shape:
+        raise ValueError(
+            f"The legs {stack.indices} need blocks of shape (*batch, *{stack.shape}), "
+            f"not {tuple(blocks.shape)}."
+        )
+    charge = _checked_charge(charge, stack.order, blocks)
+    if static(charge) is None:
+        batch = common_batch(tuple(blocks.shape[: -ndim - 1]), tuple(charge.shape))
+        blocks = backend.xp.broadcast_to(blocks, batch + stack.shape)
+    layout = stack.arranged(stack.rows[: ndim // 2], stack.rows[ndim // 2 :])
+    matrices = run_move(plan_move(stack, layout, static(charge)), blocks, charge, ndim + 1)
+    if not stack.full(stack.axes):
+        allowed = (charge - stack.fixed_charge(stack.axes)) % stack.order == 0
+        allowed = backend.like(allowed, blocks, backend.dtype_name(blocks))
+        matrices = matrices * allowed[..., None, None, None]
+    cls = FermionicArray if stack.fermionic else FlatArray
+    return cls(matrices, layout, charge, _own_mode(stack, charge, label), label)
+
+
+def _floating(x: Any) -> Array:
+    if isinstance(x, list | tuple | int | float | complex):
+        x = np.asarray(x)
+    backend = backend_of(x)
+    is_floating = backend.dtype_name(x).startswith(("float", "complex"))
+    return x if is_floating else backend.astype(x, "float64")
+
+
+def from_blocks(
+    blocks: Array,
+    indices: Sequence[Index],
+    *,
+    charge: Any = 0,
+    fermionic: bool = False,
+    label: Hashable = None,
+    order: int | None = None,
+) -> FlatArray:
+    """An array from its stack of blocks, as in `FlatArray.blocks`."""
+    return from_stack(_floating(blocks), stack_layout(indices, fermionic, order), charge, label)
+
+
+def from_dense(
+    dense: Array,
+    indices: Sequence[Index],
+    *,
+    charge: Any = 0,
+    fermionic: bool = False,
+    label: Hashable = None,
+    order: int | None = None,
+    project: bool = False,
+) -> FlatArray:
+    """An array from its dense form (*batch, *shape).
+
+    Entries that the charge forbids are an error, unless `project` asks to drop them.
+    """
+    dense, stack = _floating(dense), stack_layout(indices, fermionic, order)
+    shape = tuple(index.size for index in indices)
+    if tuple(dense.shape[max(dense.ndim - len(shape), 0) :]) != shape:
+        raise ValueError(
+            f"The legs have sizes {shape}, but the dense array has shape {tuple(dense.shape)}."
+        )
+    charge = _checked_charge(charge, stack.order, dense)
+    x = from_stack(dense_to_blocks(dense, stack, charge), stack, charge, label)
+    backend = backend_of(dense)
+    if not project and not backend.is_traced(x.matrices):
+        _check_nothing_lost(backend.to_numpy(dense), backend.to_numpy(x.to_dense()), x)
+    return x
+
+
+def _check_nothing_lost(given: np.ndarray, kept: np.ndarray, x: FlatArray) -> None:
+    own = tuple(range(-x.ndim, 0))
+    rounding = 16 * np.finfo(given.dtype).eps * np.abs(given).max(axis=own, keepdims=True)
+    lost = np.abs(given - kept) > rounding
+    if lost.any():
+        where = tuple(np.argwhere(lost)[0].tolist())
+        raise ValueError(
+            f"The entry at {where} is not zero, but the charge {x.total} forbids it. Check the "
+            "charge and the legs' duals, or pass project=True to drop such entries."
+        )
+
+
+def random(
+    indices: Sequence[Index],
+    *,
+    charge: Any = 0,
+    fermionic: bool = False,
+    label: Hashable = None,
+    seed: int | np.random.Generator | None = None,
+    batch_shape: Sequence[int] = (),
+    dtype: str = "float64",
+    backend: str = "numpy",
+    device: Any = None,
+    order: int | None = None,
+) -> FlatArray:
+    """An array of standard normal entries. One seed gives the same numbers on every backend."""
+    place, stack = Place(backend, dtype, device), stack_layout(indices, fermionic, order)
+    rng = np.random.default_rng(seed)
+    shape = (*common_batch(tuple(batch_shape), tuple(np.shape(charge))), *stack.shape)
+    blocks: Array = rng.standard_normal(shape)
+    if dtype.startswith("complex"):
+        blocks = (blocks + 1j * rng.standard_normal(shape)) / np.sqrt(2)
+    blocks = place.put(blocks)
+    if any(index.stored_size != index.size for index in indices):
+        ones = place.put(np.ones([index.size for index in indices]))
+        blocks = blocks * dense_to_blocks(ones, stack, _checked_charge(charge, stack.order, ones))
+    return from_stack(blocks, stack, charge, label)

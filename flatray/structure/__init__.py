@@ -1,0 +1,1 @@
+"""Indices, memory layouts and plans: host integers only, computed once and cached."""
