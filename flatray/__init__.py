@@ -1,7 +1,7 @@
 """Flat symmetric and fermionic arrays that batch, on NumPy, torch, JAX and CuPy."""
 
 from flatray import linalg
-from flatray.array.classes import FermionicArray, FlatArray
+from flatray.array.classes import FermionicArray, FlatArray, per_sample
 from flatray.array.conjugate import conj
 from flatray.array.contract import tensordot
 from flatray.array.create import from_blocks, from_dense, random
@@ -22,6 +22,7 @@ __all__ = [
     "fuse",
     "linalg",
     "multiply_diagonal",
+    "per_sample",
     "random",
     "take",
     "tensordot",

@@ -1,9 +1,10 @@
 """The public array classes. Their methods only forward to the operations."""
 
+import operator
 from collections.abc import Collection, Hashable, Iterable, Sequence
-from typing import Self
+from typing import Any, Self
 
-from flatray.array import conjugate, dense
+from flatray.array import arithmetic, conjugate, dense, numbers
 from flatray.array.dummy import Modes
 from flatray.array.fuse import fuse, unfuse
 from flatray.array.stored import Stored, transpose
@@ -55,6 +56,58 @@ class FlatArray(Stored):
     def unfuse(self, axis: int) -> Self:
         return unfuse(self, axis)
 
+    # Reductions give a scalar of the backend, or for a batch a flat array of rank 0.
+
+    def norm(self) -> Any:
+        """The Frobenius norm of each sample."""
+        return reduced(numbers.two_norm(self.matrices, 3), 3)
+
+    def max(self) -> Any:
+        return reduced(arithmetic.extreme(self, "max"), 3)
+
+    def min(self) -> Any:
+        return reduced(arithmetic.extreme(self, "min"), 3)
+
+    def sum(self) -> Any:
+        return reduced(arithmetic.total(self), 3)
+
+    def allclose(self, other: "FlatArray", rtol: float = 1e-5, atol: float = 1e-8) -> bool:
+        return arithmetic.allclose(self, other, rtol, atol)
+
+    def __abs__(self) -> Self:
+        return arithmetic.mapped(self, abs)
+
+    def __neg__(self) -> Self:
+        return self.with_matrices(-self.matrices)
+
+    def __add__(self, other: Any) -> Self:
+        return arithmetic.add(self, other)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> Self:
+        return arithmetic.add(self, other, operator.sub)
+
+    def __rsub__(self, other: Any) -> Self:
+        return arithmetic.add(-self, other)
+
+    def __mul__(self, other: Any) -> Self:
+        return arithmetic.multiply(self, other)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Any) -> Self:
+        return arithmetic.with_scalar(self, other, operator.truediv)
+
+    def __rtruediv__(self, other: Any) -> Self:
+        return arithmetic.reflected(self, other, operator.truediv)
+
+    def __pow__(self, exponent: Any) -> Self:
+        return arithmetic.power(self, exponent)
+
+    def __rpow__(self, base: Any) -> Self:
+        return arithmetic.reflected(self, base, operator.pow)
+
 
 @register_container
 class FermionicArray(FlatArray):
@@ -68,3 +121,14 @@ class FermionicArray(FlatArray):
 
     def phase_flip(self, *axes: int) -> Self:
         return conjugate.phase_flip(self, *axes)
+
+
+def per_sample(values: Array) -> FlatArray:
+    """An array with one number per sample, as a scalar that can scale flat arrays and spectra."""
+    return FlatArray(values[..., None, None, None], numbers.PLAIN)
+
+
+def reduced(values: Array, own_axes: int) -> Any:
+    """The result of a reduction that kept its axes: a backend scalar, or one per sample."""
+    values = values[(..., *(0,) * own_axes)] if values.ndim > own_axes else values[(0,) * own_axes]
+    return per_sample(values) if values.ndim else values

@@ -9,6 +9,7 @@ from flatray.array.classes import FermionicArray, FlatArray
 from flatray.array.dense import dense_to_blocks
 from flatray.array.dummy import DummyMode, Modes
 from flatray.array.execute import Charge, common_batch, run_move, static
+from flatray.array.numbers import floating
 from flatray.backend import Array, Place, backend_of
 from flatray.structure.index import Index, whole_number
 from flatray.structure.layout import Layout
@@ -75,14 +76,6 @@ def from_stack(blocks: Array, stack: Layout, charge: Any, label: Hashable) -> Fl
     return cls(matrices, layout, charge, _own_mode(stack, charge, label), label)
 
 
-def _floating(x: Any) -> Array:
-    if isinstance(x, list | tuple | int | float | complex):
-        x = np.asarray(x)
-    backend = backend_of(x)
-    is_floating = backend.dtype_name(x).startswith(("float", "complex"))
-    return x if is_floating else backend.astype(x, "float64")
-
-
 def from_blocks(
     blocks: Array,
     indices: Sequence[Index],
@@ -93,7 +86,7 @@ def from_blocks(
     order: int | None = None,
 ) -> FlatArray:
     """An array from its stack of blocks, as in `FlatArray.blocks`."""
-    return from_stack(_floating(blocks), stack_layout(indices, fermionic, order), charge, label)
+    return from_stack(floating(blocks), stack_layout(indices, fermionic, order), charge, label)
 
 
 def from_dense(
@@ -110,7 +103,7 @@ def from_dense(
 
     Entries that the charge forbids are an error, unless `project` asks to drop them.
     """
-    dense, stack = _floating(dense), stack_layout(indices, fermionic, order)
+    dense, stack = floating(dense), stack_layout(indices, fermionic, order)
     shape = tuple(index.size for index in indices)
     if tuple(dense.shape[max(dense.ndim - len(shape), 0) :]) != shape:
         raise ValueError(
