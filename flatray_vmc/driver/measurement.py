@@ -1,0 +1,156 @@
+"""`sample` and `measure`."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from flatray_vmc.driver.chi_check import ChiCheck, Comparison, with_larger_chi
+from flatray_vmc.driver.optimization import split_options
+from flatray_vmc.memory import MemoryBudgetError
+from flatray_vmc.physics import Hamiltonian
+from flatray_vmc.sampling import Estimate, Sampler, Sampling, SamplingWarning, Tally, local_values
+from flatray_vmc.sampling.chunks import Chunk
+from flatray_vmc.sampling.estimators import MEASURING_LENGTH, HermitianTally, Quantity
+from flatray_vmc.sampling.sampler import bytes_per_sample
+from flatray_vmc.states.protocol import State, Walk
+
+_SAMPLING_LENGTH = 4
+
+
+@dataclass(frozen=True)
+class Measurement(Estimate):
+    """The estimate of the total energy, with what was measured on the same samples."""
+
+    acceptance: float
+    observables: dict[str, Estimate]
+    chi_check: ChiCheck | None
+
+
+def sample(
+    psi: State, hamiltonian: Hamiltonian, *, samples: int = 1024, start: Any = None, **options: Any
+) -> np.ndarray:
+    """Configurations (samples, sites), distributed as |psi|^2.
+
+    Row `position * walkers + w` comes from walker w, so rows that far apart are correlated; ask
+    for `walkers=samples` to get independent ones. `start` and `options` are as in `measure`.
+    """
+    (sampling,) = split_options({"samples": samples, **options}, Sampling)
+    sampler = Sampler(psi, hamiltonian, sampling, _SAMPLING_LENGTH)
+    sites = psi.space.n_sites
+    needs = {"the configurations returned: lower `samples`": 12 * sampling.samples * sites}
+    sampler.fit(psi.bytes_per_walker(derivatives=False), needs, psi)
+    chains = np.zeros((len(sampler.own), sampler.length, sites), np.uint8)
+
+    def visit(walk: Walk, chunk: Chunk, position: int) -> np.ndarray:
+        chains[chunk.own, position] = walk.configs[: len(chunk.walkers)]
+        return np.ones(len(chunk.walkers), bool)
+
+    sampler.run(psi, sampler.equilibrate(psi, start), visit)
+    _warn(sampler, sampler.warnings)
+    configs = sampler.ranks.gather(chains).swapaxes(0, 1).reshape(-1, sites)
+    return configs[: sampling.samples].astype(np.int64)
+
+
+def measure(
+    psi: State,
+    hamiltonian: Hamiltonian,
+    *,
+    samples: int = 4096,
+    observables: Mapping[str, Any] | None = None,
+    check_chi: bool | int | str = True,
+    start: Any = None,
+    progress: bool = False,
+    callback: Callable[[], object] | None = None,
+    **options: Any,
+) -> Measurement:
+    """The energy of `psi`, and any observables, with error bars. No sample is dropped or clipped.
+
+    `observables` maps names to operators, lists of operators or built-in observables. A truncated
+    PEPS is evaluated again at twice its chi, or at `check_chi`; False skips that. Walkers begin at
+    the configurations `start`, or at random, and are burnt in either way. `callback()` runs on
+    every rank between batches. `options` are the fields of `Sampling`: walkers, sweeps, burn_in,
+    seed, memory and threads.
+    """
+    (sampling,) = split_options({"samples": samples, **options}, Sampling)
+    sampler = Sampler(psi, hamiltonian, sampling, MEASURING_LENGTH)
+    if not isinstance(observables, Mapping | None):
+        raise TypeError(f"observables must map names to operators, not be {observables!r}.")
+    quantities = {name: Quantity(name, x, psi.space) for name, x in (observables or {}).items()}
+    operators = [hamiltonian, *(op for q in quantities.values() for op in q.operators)]
+    larger = _fit(sampler, psi, check_chi, quantities)
+    comparison = None if larger is None else Comparison(psi, larger, hamiltonian, sampler)
+    energy = HermitianTally(sampler)
+    tallies = {
+        name: Tally(sampler.length, sampler.walkers, len(sampler.own), quantity.shape)
+        for name, quantity in quantities.items()
+    }
+
+    def visit(walk: Walk, chunk: Chunk, position: int) -> np.ndarray:
+        count, column = len(chunk.walkers), 1
+        local = local_values(walk, operators)[0]
+        energy.add(position, chunk.own, local[:count, 0])
+        for name, quantity in quantities.items():
+            own = local[:count, column : column + len(quantity.operators)]
+            tallies[name].add(position, chunk.own, quantity.values(walk.configs[:count], own))
+            column += len(quantity.operators)
+        if comparison:
+            comparison.add(walk.configs, chunk, position, local[:, 0])
+        bar.update(count)
+        return np.isfinite(local[:count]).all(axis=1)
+
+    sampler.callback = callback or sampler.callback
+    hidden = not (progress and sampler.ranks.is_root)
+    with tqdm(total=len(sampler.own) * sampler.length, unit="sample", disable=hidden) as bar:
+        acceptance = sampler.run(psi, sampler.equilibrate(psi, start), visit)
+
+    result, chi_check = energy.estimate(), comparison.result() if comparison else None
+    estimates = {name: tallies.pop(name).estimate(sampler.ranks) for name in quantities}
+    messages = [*sampler.warnings, *result.warnings, *(chi_check.warnings if chi_check else ())]
+    if doubtful := [name for name, value in estimates.items() if value.warnings]:
+        messages.append(f"{', '.join(doubtful)}: {estimates[doubtful[0]].warnings[0]}")
+    _warn(sampler, messages)
+    return Measurement(
+        **vars(replace(result, warnings=tuple(messages))),
+        acceptance=acceptance,
+        observables=estimates,
+        chi_check=chi_check,
+    )
+
+
+def _fit(
+    sampler: Sampler, psi: State, check_chi: bool | int | str, quantities: dict[str, Quantity]
+) -> State | None:
+    """Size the chunks. Returns the state for the check of chi, if there is one and it fits."""
+    entries = sum(math.prod(quantity.shape) for quantity in quantities.values())
+    bins = Tally.bins(sampler.length, sampler.walkers)
+    needs = {
+        "the sums of the observables: measure fewer, or lower `walkers`": (
+            sampler.walkers * (entries + 1) * (64 * bins + 48)
+        )
+    }
+    per_walker = psi.bytes_per_walker(derivatives=False) + 64 * entries
+    per_walker += bytes_per_sample(
+        [op for q in quantities.values() for op in q.operators], psi.space
+    )
+    sampler.fit(per_walker, needs, psi)
+    if (larger := with_larger_chi(psi, check_chi)) is None:
+        return None
+    needs["the check of chi: set check_chi = false"] = 128 * sampler.walkers * sampler.length
+    try:
+        sampler.fit(per_walker + larger.bytes_per_walker(derivatives=False), needs, larger)
+    except MemoryBudgetError as error:
+        if check_chi is not True:
+            raise
+        sampler.warnings.append(f"The check at a larger chi was skipped. {error}")
+        return None
+    return larger
+
+
+def _warn(sampler: Sampler, messages: list[str]) -> None:
+    for message in messages if sampler.ranks.is_root else ():
+        warnings.warn(message, SamplingWarning, stacklevel=3)

@@ -1,0 +1,87 @@
+"""`optimize`: a loop over a stepper."""
+
+import difflib
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any, Generic, TypeVar, cast
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from flatray_vmc.driver.stepper import Stepper, StepRecord
+from flatray_vmc.optimizers import Optimizer
+from flatray_vmc.physics import Hamiltonian
+from flatray_vmc.sampling import NumericalFault, Sampling, SamplingWarning
+from flatray_vmc.states.protocol import State
+from flatray_vmc.validation import whole_number
+
+S = TypeVar("S", bound=State)
+
+
+@dataclass(frozen=True, repr=False)
+class Optimization(Generic[S]):
+    state: S
+    history: tuple[StepRecord, ...]
+    configs: np.ndarray | None
+    """The last walkers, a good `start` for `measure`."""
+
+    def __repr__(self) -> str:
+        last = "".join(f", last energy {r.energy:.6f} +/- {r.error:.2g}" for r in self.history[-1:])
+        return f"<Optimization of {len(self.history)} steps{last}>"
+
+
+def optimize(
+    psi: S,
+    hamiltonian: Hamiltonian,
+    *,
+    steps: int = 200,
+    progress: bool = False,
+    callback: Callable[[StepRecord, S], object] | None = None,
+    **options: Any,
+) -> Optimization[S]:
+    """Lower the energy of `psi`, and return the new state with a record of each step.
+
+    `options` are the fields of `Sampling` (samples, walkers, sweeps, burn_in, seed, memory,
+    threads) and of `Optimizer` (method, solver, learning_rate, shift, momentum, schedule,
+    decay_steps, max_step). `callback(record, state)` runs on every rank after each step; if it
+    returns True on any, the run ends. A `NumericalFault` carries the steps so far as `result`.
+    """
+    steps = whole_number("steps", steps, 0)
+    stepper = Stepper(psi, hamiltonian, *split_options(options, Sampling, Optimizer))
+    ranks = stepper.sampler.ranks
+    history: list[StepRecord] = []
+
+    def result() -> Optimization[S]:
+        return Optimization(cast(S, stepper.state), tuple(history), stepper.configs)
+
+    with tqdm(total=steps, unit="step", disable=not (progress and ranks.is_root)) as bar:
+        for _ in range(steps):
+            try:
+                record = stepper.step()
+            except NumericalFault as fault:
+                fault.result = result()
+                raise
+            history.append(record)
+            bar.set_postfix_str(f"E = {record.energy:.5f} +/- {record.error:.2g}", refresh=False)
+            bar.update()
+            for note in record.notes if ranks.is_root else ():
+                warnings.warn(f"While optimising: {note}", SamplingWarning, stacklevel=2)
+            if callback is not None and ranks.any(callback(record, cast(S, stepper.state)) is True):
+                break
+    return result()
+
+
+def split_options(options: dict[str, Any], *records: Any) -> list[Any]:
+    """One instance of each dataclass, from their mixed fields."""
+    names = [[field.name for field in fields(record)] for record in records]
+    known = [name for group in names for name in group]
+    for key in options:
+        if key not in known:
+            close = difflib.get_close_matches(key, known, n=1)
+            advice = f"Did you mean {close[0]!r}?" if close else f"Use {', '.join(known)}."
+            raise TypeError(f"Unknown option {key!r}. {advice}")
+    return [
+        record(**{name: options[name] for name in group if name in options})
+        for record, group in zip(records, names, strict=True)
+    ]

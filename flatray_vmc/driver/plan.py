@@ -1,0 +1,124 @@
+"""What an optimisation step will need, worked out before any of it is allocated."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flatray.backend import place_of
+from flatray_vmc.memory import format_bytes
+from flatray_vmc.optimizers import Optimizer, solver_bytes
+from flatray_vmc.physics import Hamiltonian
+from flatray_vmc.sampling import Sampler, Sampling
+from flatray_vmc.sampling.estimators import MEASURING_LENGTH
+from flatray_vmc.states.protocol import State
+
+OPTIMIZING_LENGTH = 1
+"""Samples per walker and step. Walkers go on from step to step, so each can give just one."""
+
+_LARGEST_MATRIX = 24_000
+_TEMPORARIES = 4
+"""The solvers hold at most this many arrays of the size of the workspace."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    samples: int
+    walkers: int
+    parameters: int
+    chunk: int
+    threads: int
+    solver: str
+    workspace: int
+    estimated_bytes: int
+    budget: int
+
+    def __str__(self) -> str:
+        return (
+            f"{self.parameters} parameters; {self.samples} samples from {self.walkers} walkers in "
+            f"chunks of {self.chunk} on {self.threads} thread{'s' * (self.threads > 1)}; solver "
+            f"{self.solver!r}; about {format_bytes(self.estimated_bytes)} of "
+            f"{format_bytes(self.budget)} per rank"
+        )
+
+
+def plan_steps(psi: State, sampler: Sampler, optimizer: Optimizer) -> Plan:
+    """Choose the solver and size the sampler's chunks, or raise MemoryBudgetError."""
+    dtype, parameters = np.dtype(place_of(psi.parameters).dtype), psi.parameters.shape[0]
+    samples, budget = sampler.walkers * sampler.length, sampler.budget
+    per_walker = psi.bytes_per_walker(derivatives=True)
+    # A state whose samples see only some of its parameters says how many.
+    row = getattr(psi, "derivatives_per_sample", parameters) * dtype.itemsize
+    jacobian = sampler.most * sampler.length * (row + 16 * sampler.space.n_sites)
+    wide = np.result_type(dtype, np.float64).itemsize
+    smallest = max(2**16, parameters * wide, samples * wide)
+    spare = budget.working - jacobian - per_walker - sampler.bytes_beside_chunks
+
+    solver = "samples" if optimizer.method == "minsr" else optimizer.solver
+    if solver == "auto":
+        solver = "samples" if samples <= parameters else "parameters"
+        needed = solver_bytes(solver, samples, parameters, wide) + _TEMPORARIES * smallest
+        if min(samples, parameters) > _LARGEST_MATRIX or needed > spare:
+            solver = "iterative"
+    matrix = solver_bytes(solver, samples, parameters, wide)
+    useful = max(
+        jacobian, sampler.most * sampler.length * parameters * wide * (solver == "parameters")
+    )
+    workspace = max(
+        smallest, min(2**28, max(useful, 2**21), (spare - matrix) // (2 * _TEMPORARIES))
+    )
+    advice = "lower `samples`" if solver == "iterative" else 'set solver = "iterative"'
+    needs = {
+        f"the derivatives of {samples} samples: lower `samples` or use more ranks": jacobian,
+        f"the solver: {advice}": matrix + _TEMPORARIES * workspace,
+    }
+    sampler.fit(per_walker, needs, psi)
+    chunking = sampler.chunking
+    return Plan(
+        samples,
+        sampler.walkers,
+        parameters,
+        chunking.size,
+        chunking.threads,
+        solver,
+        workspace,
+        sampler.estimated_bytes,
+        budget.total,
+    )
+
+
+def check_memory(
+    psi: State, hamiltonian: Hamiltonian, sampling: Sampling, optimizer: Optimizer | None = None
+) -> None:
+    """Raise MemoryBudgetError if optimising, or without an optimiser measuring, cannot fit."""
+    if optimizer is None:
+        sampler = Sampler(psi, hamiltonian, sampling, MEASURING_LENGTH)
+        sampler.fit(psi.bytes_per_walker(derivatives=False), {}, psi)
+    else:
+        plan_steps(psi, Sampler(psi, hamiltonian, sampling, OPTIMIZING_LENGTH), optimizer)
+
+
+def bytes_per_step(
+    solver: str,
+    *,
+    ranks: int,
+    samples: int,
+    sites: int,
+    parameters: int,
+    columns: int,
+    slices: int,
+    itemsize: int = 4,
+    iterations: int = 0,
+) -> int:
+    """The array data that all ranks together send in one step, for real parameters.
+
+    A sample has `columns` derivatives of `itemsize` bytes, in `slices` slices. A broadcast counts
+    once, and a sum once per rank. There is one walker per sample; a few scalars are left out.
+    """
+    vector, others = 8 * parameters * ranks, ranks - 1
+    walkers = samples * (sites + 12 + 16)
+    if solver == "samples":
+        traded = samples * columns * itemsize * others // ranks
+        return walkers + vector + traded + 8 * samples**2 * others + samples * (16 + 2 * slices)
+    if solver == "parameters":
+        return walkers + 2 * vector + 8 * parameters * (parameters * others + 1)
+    return walkers + vector * (1 + iterations) + 8 * parameters

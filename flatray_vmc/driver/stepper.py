@@ -1,0 +1,200 @@
+"""An optimisation, one step at a time, with all its progress as plain data."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from flatray.backend import backend_of, place_of, to_numpy
+from flatray_vmc.driver.plan import OPTIMIZING_LENGTH, plan_steps
+from flatray_vmc.optimizers import Jacobian, Optimizer, natural_update
+from flatray_vmc.optimizers.options import energy_scale
+from flatray_vmc.physics import Hamiltonian
+from flatray_vmc.sampling import NumericalFault, Sampler, Sampling, local_values
+from flatray_vmc.sampling.chunks import Chunk
+from flatray_vmc.sampling.sampler import Advance, fault_at, replace_walkers
+from flatray_vmc.sampling.statistics import estimate, to_json
+from flatray_vmc.sampling.streams import Purpose, Stream
+from flatray_vmc.states.protocol import Slice, State, Walk
+
+Progress = tuple[Mapping[str, Any], Mapping[str, np.ndarray]]
+
+_ATTEMPTS = 3
+
+
+@dataclass(frozen=True)
+class StepRecord:
+    """One step. The energy is that of the state before its update."""
+
+    step: int
+    energy: float
+    error: float
+    variance: float
+    acceptance: float
+    learning_rate: float
+    step_length: float
+    solver: str
+    iterations: int
+    notes: tuple[str, ...]
+    """The fallbacks that this step needed."""
+    seconds: float
+
+    def to_dict(self) -> dict[str, Any]:
+        return to_json(asdict(self))
+
+
+class _Batch(NamedTuple):
+    energies: np.ndarray
+    squared_norms: np.ndarray
+    slices: list[Slice]
+
+
+class Stepper:
+    """Holds the state, the walkers and the optimiser's history. A step that fails changes none."""
+
+    def __init__(
+        self,
+        psi: State,
+        hamiltonian: Hamiltonian,
+        sampling: Sampling,
+        optimizer: Optimizer,
+        progress: Progress | None = None,
+    ) -> None:
+        self.sampler = Sampler(psi, hamiltonian, sampling, OPTIMIZING_LENGTH)
+        self.plan = plan_steps(psi, self.sampler, optimizer)
+        self.hamiltonian, self.optimizer, self.steps = hamiltonian, optimizer, 0
+        self.configs: np.ndarray | None = None
+        self._history: dict[str, np.ndarray] = {}
+        self._energy_scale = energy_scale(hamiltonian)
+        ranks = self.sampler.ranks
+        if ranks.size > 1:
+            shared = ranks.copy_from_root(np.array(to_numpy(psi.parameters)))
+            psi = psi.with_parameters(place_of(psi.parameters).put(shared))
+        self.state = psi
+        if progress is not None:
+            self._restore(*progress)
+        ranks.require_equal("the optimiser or its step", (optimizer, self.steps))
+
+    def progress(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """JSON and host arrays from which, with the state, a new stepper goes on alike."""
+        arrays = dict(self._history)
+        if self.configs is not None:
+            arrays["walkers"] = self.configs.astype(np.uint8)
+        return {"step": self.steps}, arrays
+
+    def _restore(self, facts: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+        self.steps = facts.get("step", -1)
+        if type(self.steps) is not int or self.steps < 0:
+            raise ValueError(f"The saved step {self.steps!r} is not a count of steps.")
+        if "walkers" in arrays:
+            self.configs = self.sampler.check_configs(arrays["walkers"])
+        is_complex = backend_of(self.state.parameters).is_complex(self.state.parameters)
+        for name in {"direction", "fluctuation"} & set(arrays):
+            saved = np.asarray(arrays[name])
+            dtype = complex if is_complex and name == "direction" else float
+            fits = saved.shape == (self.plan.parameters,) and np.can_cast(saved.dtype, dtype)
+            if not fits or not np.isfinite(saved).all():
+                raise ValueError(
+                    f"The optimiser's saved {name} ({saved.dtype}, {saved.shape}) is damaged, or "
+                    f"does not belong to this state of {self.plan.parameters} parameters."
+                )
+            self._history[name] = saved.astype(dtype)
+
+    def step(self) -> StepRecord:
+        """Sample, and update the state."""
+        begun, psi, sampler = time.perf_counter(), self.state, self.sampler
+        sampler.warnings.clear()
+        configs = self.configs
+        if configs is None or len(configs) != sampler.walkers:
+            configs = sampler.equilibrate(psi, configs, self.steps)
+        advance, batches, notes = self._sample(configs)
+
+        # Rows are ordered by chunk, then by position; statistics need (walker, position).
+        energies = np.zeros((len(sampler.own), sampler.length), complex)
+        norms = np.zeros(energies.shape)
+        order = sorted(batches)
+        for first, position in order:
+            batch = batches[first, position]
+            energies[first : first + len(batch.energies), position] = batch.energies
+            norms[first : first + len(batch.energies), position] = batch.squared_norms
+        rows = np.concatenate([np.zeros(0), *(batches[key].energies for key in order)])
+        blocks = [batches.pop(key).slices for key in order]
+        energies = sampler.ranks.gather(energies if energies.imag.any() else energies.real)
+        energy = estimate(energies.real.T)
+
+        rate = self.optimizer.rate(self.steps, self._energy_scale)
+        with np.errstate(all="ignore"):
+            update = natural_update(
+                Jacobian(blocks, psi.parameters, sampler.ranks, self.plan.workspace),
+                rows,
+                self._history,
+                self.optimizer,
+                solver=self.plan.solver,
+                rate=rate,
+                squared_norm=float(np.median(sampler.ranks.gather(norms))),
+                sites=sampler.space.n_sites,
+            )
+            place = place_of(psi.parameters)
+            parameters = (to_numpy(psi.parameters) + update.change).astype(place.dtype)
+        checked = (parameters, update.length, *update.history.values())
+        if sampler.ranks.any(not all(np.isfinite(x).all() for x in checked)):
+            raise NumericalFault(
+                f"The update of step {self.steps + 1} is not finite. The state is unchanged. "
+                "Raise `shift`, lower `learning_rate`, or use float64."
+            )
+        state = psi.with_parameters(place.put(parameters))
+        record = StepRecord(
+            step=self.steps + 1,
+            energy=energy.mean,
+            error=energy.error,
+            variance=energy.variance + float(np.mean(energies.imag**2)),
+            acceptance=advance.acceptance,
+            learning_rate=rate,
+            step_length=update.length,
+            solver=self.plan.solver,
+            iterations=update.iterations,
+            notes=(*sampler.warnings, *notes, *update.notes),
+            seconds=time.perf_counter() - begun,
+        )
+        self.state, self.configs, self._history = state, advance.configs, update.history
+        self.steps += 1
+        return record
+
+    def _sample(
+        self, configs: np.ndarray
+    ) -> tuple[Advance, dict[tuple[int, int], _Batch], list[str]]:
+        """Finite samples, by (first own walker, position). After a fault all are drawn anew."""
+        sampler, backend = self.sampler, backend_of(self.state.parameters)
+        batches: dict[tuple[int, int], _Batch] = {}
+
+        def visit(walk: Walk, chunk: Chunk, position: int) -> np.ndarray:
+            count = len(chunk.walkers)
+            values, slices = local_values(walk, [self.hamiltonian], derivatives=True)
+            if count < chunk.size:
+                slices = [Slice(v[:count, :], choice[:count], n) for v, choice, n in slices]
+            # A copy, as a choice may be a view of configurations that move on.
+            slices = [s._replace(choice=s.choice.astype(np.int16)) for s in slices]
+            norms = sum(backend.xp.vecdot(s.values, s.values) for s in slices)
+            batch = _Batch(values[:count, 0], to_numpy(norms).real, slices)
+            batches[chunk.own.start, position % sampler.length] = batch
+            return np.isfinite(batch.energies) & np.isfinite(batch.squared_norms)
+
+        stream = Stream(sampler.options.seed, Purpose.OPTIMIZE, self.steps)
+        notes: list[str] = []
+        for attempt in range(_ATTEMPTS):
+            batches.clear()
+            positions = range(attempt * sampler.length, (attempt + 1) * sampler.length)
+            advance = sampler.advance(self.state, configs, stream, positions, visit)
+            lost = int(advance.faulty.sum())
+            if not lost:
+                return advance, batches, notes
+            if lost > sampler.walkers // 2:
+                break
+            configs = replace_walkers(advance.configs, advance.faulty)
+            notes.append(
+                f"{lost} of {sampler.walkers} walkers met numbers that are not finite; they were "
+                "restarted from the others, and all samples were drawn again"
+            )
+        raise fault_at(advance.configs, advance.faulty)

@@ -1,0 +1,261 @@
+"""The centred log-derivatives, O[sample, parameter] = (d log psi - its mean) / sqrt(samples).
+
+Each rank holds the rows of its own samples, on its device, in slices and not centred. Vectors and
+small matrices are host arrays in double precision, and centring happens there.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from flatray.backend import Array, backend_of
+from flatray_vmc.parallel import Ranks
+from flatray_vmc.states.protocol import Slice
+
+
+class Stretch(NamedTuple):
+    """Where the parameters of one slice lie."""
+
+    start: int
+    choices: int
+    n: int
+
+    def of(self, vector: np.ndarray) -> np.ndarray:
+        """A view (choices, n)."""
+        return vector[self.start : self.start + self.choices * self.n].reshape(self.choices, self.n)
+
+
+class Jacobian:
+    def __init__(
+        self, blocks: list[list[Slice]], parameters: Array, ranks: Ranks, workspace: int = 2**28
+    ) -> None:
+        """Takes over `blocks`, the slices of successive batches. Temporaries keep within a few
+        times `workspace` bytes."""
+        self.ranks, self.size, self._workspace = ranks, parameters.shape[0], workspace
+        self._backend, self._like = backend_of(parameters), parameters
+        self._dtype = np.dtype(self._backend.dtype_name(parameters))
+        self.dtype = np.result_type(self._dtype, np.float64)
+        self.epsilon = float(np.finfo(self._dtype).eps)
+        first = blocks[0] if blocks else []
+        is_complex = any(self._backend.is_complex(s.values) for s in first)
+        own = sum(len(block[0].choice) for block in blocks)
+        facts = ranks.collect((own, [(s.choices, s.values.shape[1]) for s in first], is_complex))
+        _, shapes, is_complex = facts[0]
+        starts = [0, *itertools.accumulate(choices * n for choices, n in shapes)]
+        if starts.pop() != self.size:
+            raise ValueError(f"Slices of shapes {shapes} do not cover {self.size} parameters.")
+        self._stretches = [Stretch(s, *shape) for s, shape in zip(starts, shapes, strict=True)]
+        self.columns = sum(n for _, n in shapes)
+        self.parts = 2 if is_complex and self._dtype.kind != "c" else 1
+        """Rows per sample: real parameters of a complex amplitude take both its parts."""
+        self.samples = sum(count for count, _, _ in facts)
+        self.counts = [count * self.parts for count, _, _ in facts]
+        """The rows on each rank."""
+        self.scale: np.ndarray | None = None
+        """Optional factors on the columns."""
+        self._blocks = self._merged(blocks)
+
+    def _merged(self, blocks: list[list[Slice]]) -> list[list[Slice]]:
+        """Few large blocks multiply faster; joining all at once would double the memory."""
+        xp, merged = self._backend.xp, []
+        limit = self._workspace // (self.columns * self.parts * self._dtype.itemsize)
+        while blocks:
+            lengths = np.cumsum([len(block[0].choice) for block in blocks])
+            count = max(1, int(np.searchsorted(lengths, limit, side="right")))
+            joined = []
+            for pieces in zip(*blocks[:count], strict=True):
+                values = self._join([piece.values for piece in pieces])
+                choice = np.repeat(np.concatenate([piece.choice for piece in pieces]), self.parts)
+                if self.parts == 2:
+                    values = self._backend.astype(values, np.result_type(self._dtype, 1j).name)
+                    values = xp.stack([xp.real(values), xp.imag(values)], axis=1)
+                    values = self._backend.reshape(values, (len(choice), values.shape[-1]))
+                values = self._backend.astype(values, self._dtype.name)
+                joined.append(Slice(values, choice, pieces[0].choices))
+            del blocks[:count]
+            merged.append(joined)
+        return merged
+
+    def _join(self, arrays: Sequence[Array], axis: int = 0) -> Array:
+        return arrays[0] if len(arrays) == 1 else self._backend.xp.concat(list(arrays), axis=axis)
+
+    def _put(self, host: np.ndarray) -> Array:
+        return self._backend.like(np.ascontiguousarray(host, self._dtype), self._like)
+
+    def as_rows(self, values: np.ndarray) -> np.ndarray:
+        """One number per own sample, centred and scaled like the rows of O."""
+        if self.parts == 2:
+            values = np.stack([values.real, values.imag], axis=1).ravel()
+        elif self.dtype.kind != "c":
+            values = values.real
+        return self._centred(values.astype(self.dtype))
+
+    def _centred(self, rows: np.ndarray) -> np.ndarray:
+        rows = rows.reshape(-1, self.parts)
+        mean = self.ranks.sum(rows.sum(axis=0)) / self.samples
+        return (rows - mean).ravel() / np.sqrt(self.samples)
+
+    def times(self, vector: np.ndarray) -> np.ndarray:
+        """The own rows of O @ vector."""
+        backend = self._backend
+        vector = vector if self.scale is None else vector * self.scale
+        factors = [self._put(stretch.of(vector).T) for stretch in self._stretches]
+        rows = [np.zeros(0, self.dtype)]
+        for block in self._blocks:
+            products = [backend.matmul(s.values, x) for s, x in zip(block, factors, strict=True)]
+            offsets = np.cumsum([0] + [s.choices for s in block[:-1]])
+            chosen = np.stack([s.choice for s in block], axis=1) + offsets
+            host = backend.to_numpy(self._join(products, axis=1))
+            rows.append(np.take_along_axis(host, chosen, axis=1).sum(axis=1, dtype=self.dtype))
+        return self._centred(np.concatenate(rows))
+
+    def adjoint_times(self, rows: np.ndarray) -> np.ndarray:
+        """O^H @ rows, on every rank."""
+        total = self._weighted_sum(self._centred(rows).conj()).conj()
+        return total if self.scale is None else total * self.scale
+
+    def _weighted_sum(self, weights: np.ndarray) -> np.ndarray:
+        """The sum over all ranks of weights @ (d log psi)."""
+        backend, total, done = self._backend, np.zeros(self.size, self.dtype), 0
+        for block in self._blocks:
+            own = weights[done : done + len(block[0].choice)]
+            done += len(own)
+            for (values, choice, choices), stretch in zip(block, self._stretches, strict=True):
+                spread = self._put((choice == np.arange(choices)[:, None]) * own)
+                stretch.of(total)[...] += backend.to_numpy(backend.matmul(spread, values))
+        return self.ranks.sum(total)
+
+    def covariance(self) -> np.ndarray:
+        """O^H O, valid on rank 0."""
+        backend, xp = self._backend, self._backend.xp
+        own_part = np.arange(self.counts[self.ranks.rank]) % self.parts
+        means = [self._weighted_sum((own_part == p) / self.samples) for p in range(self.parts)]
+        mean = self._put(np.stack(means))
+        matrix = np.zeros((self.size, self.size), self.dtype)
+        height = self.parts * max(1, self._workspace // (self.size * self.dtype.itemsize))
+        for block in self._blocks:
+            for rows in _spans(len(block[0].choice), height):
+                pieces = []
+                for values, choice, choices in block:
+                    mask = self._put(choice[rows, None, None] == np.arange(choices)[:, None])
+                    piece = mask * values[rows, None, :]
+                    pieces.append(
+                        backend.reshape(piece, (-1, self.parts, choices * piece.shape[2]))
+                    )
+                dense = backend.reshape(xp.concat(pieces, axis=2) - mean, (-1, self.size))
+                adjoint = backend.swap(backend.conj(dense))
+                for i, j in self._tiles(self.size):
+                    matrix[i, j] += backend.to_numpy(backend.matmul(adjoint[i, :], dense[:, j]))
+        matrix = self._completed(matrix)
+        if self.scale is not None:
+            matrix *= self.scale
+            matrix *= self.scale[:, None]
+        return matrix
+
+    def gram(self) -> np.ndarray:
+        """O O^H, valid on rank 0, with the rows in the order of the ranks."""
+        backend, length = self._backend, sum(self.counts)
+        matrix = np.zeros((length, length), self.dtype)
+        for panel in self._panels():
+            for i, j in self._tiles(length):
+                tile = None
+                for values, choice in panel:
+                    product = backend.matmul(values[i, :], backend.swap(backend.conj(values[j, :])))
+                    if choice is not None:  # Samples overlap only where they chose alike.
+                        product *= choice[i, None] == choice[None, j]
+                    if tile is None:
+                        tile = product
+                    else:
+                        tile += product
+                matrix[i, j] += backend.to_numpy(tile)
+            panel.clear()
+        matrix = self._completed(matrix)
+        if self.ranks.is_root:
+            grid = matrix.reshape(self.samples, self.parts, self.samples, self.parts)
+            grid -= grid.mean(axis=0, keepdims=True)
+            grid -= grid.mean(axis=2, keepdims=True)
+        return matrix
+
+    def _tiles(self, length: int) -> Iterator[tuple[slice, slice]]:
+        """The lower triangle, in tiles that stay in a processor's cache."""
+        edge = 256 if "cpu" in str(self._backend.device(self._like)).lower() else 4096
+        edge = max(16, min(edge, int(np.sqrt(self._workspace / 32))))
+        spans = list(_spans(length, edge))
+        return ((i, j) for k, i in enumerate(spans) for j in spans[: k + 1])
+
+    def _completed(self, lower: np.ndarray) -> np.ndarray:
+        """The mean over samples of all ranks' tiles, as a full Hermitian matrix."""
+        matrix = self.ranks.sum_on_root(lower)
+        if self.ranks.is_root:
+            for i, j in self._tiles(len(matrix)):
+                matrix[i, j] /= self.samples
+                if i != j:
+                    matrix[j, i] = matrix[i, j].conj().T
+        return matrix
+
+    def _panels(self) -> Iterator[list[tuple[Array, Array | None]]]:
+        """All samples' values, and choices, for this rank's share of the stored columns.
+
+        The ranks trade rows for columns, one panel at a time, so none holds more than its share.
+        """
+        ranks, backend = self.ranks, self._backend
+        own = [np.zeros((0, len(self._stretches)), np.int16)]
+        own += [np.stack([s.choice for s in b], axis=1).astype(np.int16) for b in self._blocks]
+        choices = ranks.gather(np.concatenate(own)).T.copy()
+        shares = [ranks.share(self.columns, rank) for rank in range(ranks.size)]
+        height = ranks.size * max(self.counts)
+        width = max(1, self._workspace // (height * self._dtype.itemsize))
+        for span in _spans(len(shares[0]), width):
+            segments = self._segments(shares[ranks.rank][span])
+            if ranks.size == 1:
+                pieces = [self._own_columns(*segment) for segment in segments]
+            else:
+                pieces = self._traded([share[span] for share in shares])
+            panel = []
+            for number, columns in segments:
+                values, stretch = pieces.pop(0), self._stretches[number]
+                choice = choices[number]
+                if self.scale is not None:
+                    scale = self._put(stretch.of(self.scale)[:, columns])
+                    values = values * backend.take(scale, backend.like(choice, scale, "int32"), 0)
+                panel.append(
+                    (values, backend.like(choice, values) if stretch.choices > 1 else None)
+                )
+            if panel:
+                yield panel
+
+    def _segments(self, columns: range) -> list[tuple[int, slice]]:
+        """Stored columns as (number of the slice, its columns)."""
+        segments, start = [], 0
+        for number, stretch in enumerate(self._stretches):
+            low, high = max(columns.start - start, 0), min(columns.stop - start, stretch.n)
+            if low < high:
+                segments.append((number, slice(low, high)))
+            start += stretch.n
+        return segments
+
+    def _own_columns(self, number: int, columns: slice) -> Array:
+        return self._join([block[number].values[:, columns] for block in self._blocks])
+
+    def _traded(self, wanted: list[range]) -> list[Array]:
+        """Send each rank the columns that it wants; returns ours, by segment."""
+        outgoing = [np.zeros((0, len(columns)), self._dtype) for columns in wanted]
+        for rank, columns in enumerate(wanted):
+            pieces = [self._own_columns(*s) for s in self._segments(columns) if self._blocks]
+            if pieces:
+                outgoing[rank] = self._backend.to_numpy(self._join(pieces, axis=1))
+        ours = wanted[self.ranks.rank]
+        shapes = [(count if ours else 0, len(ours)) for count in self.counts]
+        incoming = self.ranks.exchange(outgoing, shapes)
+        del outgoing
+        ends = np.cumsum([0] + [c.stop - c.start for _, c in self._segments(ours)])
+        return [
+            self._put(np.concatenate([rows[:, low:high] for rows in incoming]))
+            for low, high in itertools.pairwise(ends)
+        ]
+
+
+def _spans(length: int, width: int) -> Iterator[slice]:
+    return (slice(start, min(start + width, length)) for start in range(0, length, width))

@@ -1,0 +1,87 @@
+"""What a user can say about the optimiser."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from flatray_vmc.optimizers.solvers import SOLVERS
+from flatray_vmc.physics import Hamiltonian
+from flatray_vmc.validation import one_of, real_number, whole_number
+
+METHODS = {"sr": 0.0, "minsr": 0.0, "spring": 0.8, "march": 0.8}
+"""Each with its default momentum."""
+
+SCHEDULES = {
+    "constant": lambda x: 1.0,
+    "inverse": lambda x: 1 / (1 + x),
+    "exponential": lambda x: math.exp(-x),
+    "cosine": lambda x: 0.05 + 0.95 * math.cos(math.pi / 2 * min(x, 1)) ** 2,
+}
+"""Factors on the learning rate, by x = steps done / decay_steps. None knows the length of the
+run, so a run that is continued equals one that was long from the start."""
+
+_RATE = 0.15
+
+
+@dataclass(frozen=True, kw_only=True)
+class Optimizer:
+    method: str = "spring"
+    """One of "sr", "minsr" (SR with the solver "samples"), "spring" or "march"."""
+    solver: str = "auto"
+    """The space in which the linear system is solved: "parameters" or "samples", or "iterative"
+    to build no matrix. "auto" takes the smaller matrix, if it fits."""
+    learning_rate: float | None = None
+    """The step in imaginary time. By default, set by the energy scale of the Hamiltonian."""
+    shift: float = 1e-3
+    """Added to the diagonal, in units of the median |d log psi|^2 per site."""
+    momentum: float | None = None
+    """For "spring" and "march"."""
+    schedule: str = "inverse"
+    """One of "constant", "inverse", "exponential" or "cosine"."""
+    decay_steps: int = 100
+    max_step: float | None = 0.05
+    """Bounds the distance that one step moves the state, per square root of the sites."""
+
+    def __post_init__(self) -> None:
+        checked = {
+            "method": one_of("method", self.method, METHODS),
+            "solver": one_of("solver", self.solver, ("auto", *SOLVERS)),
+            "schedule": one_of("schedule", self.schedule, SCHEDULES),
+            "shift": real_number("shift", self.shift, allow_zero=True),
+            "decay_steps": whole_number("decay_steps", self.decay_steps, 1),
+        }
+        for name in ("learning_rate", "max_step"):
+            if getattr(self, name) is not None:
+                checked[name] = real_number(name, getattr(self, name))
+        if self.momentum is not None:
+            checked["momentum"] = real_number("momentum", self.momentum, below=1, allow_zero=True)
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        if self.momentum and not METHODS[self.method]:
+            raise ValueError(
+                f"momentum={self.momentum} has no meaning for method={self.method!r}. "
+                "Leave it out, or use 'spring' or 'march'."
+            )
+        if self.method == "minsr" and self.solver not in ("auto", "samples"):
+            raise ValueError(
+                f"method='minsr' is SR with solver='samples', not {self.solver!r}. Use method='sr'."
+            )
+
+    @property
+    def carried(self) -> float:
+        """The momentum in use."""
+        return METHODS[self.method] if self.momentum is None else self.momentum
+
+    def rate(self, steps_done: int, energy_scale: float) -> float:
+        initial = self.learning_rate or _RATE / energy_scale
+        return initial * SCHEDULES[self.schedule](steps_done / self.decay_steps)
+
+
+def energy_scale(hamiltonian: Hamiltonian) -> float:
+    """The width of the spectrum per square root of the sites, from fixed random configurations."""
+    space = hamiltonian.space
+    configs = space.random(np.random.Generator(np.random.Philox(0)).random((256, space.n_sites)))
+    diagonal, connections = hamiltonian.connections(configs)
+    variance = np.var(diagonal) + sum((abs(c.weights) ** 2).sum(0).mean() for c in connections)
+    return math.sqrt(variance / space.n_sites) if variance > 1e-20 * abs(diagonal[0]) ** 2 else 1.0

@@ -1,0 +1,75 @@
+"""One update of the parameters. All methods move against
+
+    d = argmin |O d - e|^2 + shift |(d - momentum * previous d) / scale|^2,
+
+with e the centred local energies. SR has no momentum; SPRING (Goldshlager, Abrahamsen and Lin,
+2024) has; MARCH (Gu et al., 2025) also damps the parameters whose updates fluctuate most.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from flatray_vmc.optimizers.jacobian import Jacobian
+from flatray_vmc.optimizers.options import Optimizer
+from flatray_vmc.optimizers.solvers import SOLVERS
+
+_FLUCTUATION_DECAY = 0.99
+
+
+class Update(NamedTuple):
+    change: np.ndarray
+    """To be added to the parameters."""
+    history: dict[str, np.ndarray]
+    """What the next update needs of this one."""
+    length: float
+    """The distance moved, per square root of the sites."""
+    iterations: int
+    notes: tuple[str, ...]
+
+
+def natural_update(
+    jacobian: Jacobian,
+    energies: np.ndarray,
+    history: Mapping[str, np.ndarray],
+    options: Optimizer,
+    *,
+    solver: str,
+    rate: float,
+    squared_norm: float,
+    sites: int,
+) -> Update:
+    """`energies` belong to this rank's rows; `squared_norm` is a typical |d log psi|^2."""
+    notes: tuple[str, ...] = ()
+    unit = squared_norm or 1.0
+    shift, floor = options.shift * unit / sites, 2 * jacobian.epsilon * unit
+    if shift < floor:
+        notes = (f"the shift was raised to {floor * sites / unit:.1e}, above rounding errors",)
+        shift = floor
+
+    e = jacobian.as_rows(energies)
+    previous = history.get("direction", np.zeros(jacobian.size, jacobian.dtype))
+    guess = options.carried * previous
+    if options.carried:
+        e = e - jacobian.times(guess)
+    fluctuation = history.get("fluctuation", np.zeros(jacobian.size))
+    scale = None
+    if options.method == "march" and fluctuation.any():
+        scale = (fluctuation / fluctuation.mean() + 1e-2) ** -0.25
+    jacobian.scale = scale
+    solution = SOLVERS[solver](jacobian, e, shift)
+    jacobian.scale = None
+    direction = guess + (solution.x if scale is None else scale * solution.x)
+
+    # The Fubini-Study distance on the samples, with the shift for what they do not see.
+    seen = jacobian.ranks.sum(np.array([np.linalg.norm(jacobian.times(direction)) ** 2]))[0]
+    length = rate * np.sqrt((seen + shift * np.linalg.norm(direction) ** 2) / sites)
+    length = jacobian.ranks.broadcast(float(length))
+    if options.max_step is not None and length > options.max_step:
+        direction, length = direction * (options.max_step / length), options.max_step
+
+    kept = {"direction": direction} if options.carried or options.method == "march" else {}
+    if options.method == "march":
+        kept["fluctuation"] = _FLUCTUATION_DECAY * fluctuation + abs(direction - previous) ** 2
+    return Update(-rate * direction, kept, length, solution.iterations, notes + solution.notes)

@@ -1,0 +1,83 @@
+"""Cutting one rank's walkers into chunks that fit the cache and the memory budget."""
+
+import functools
+import itertools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from flatray.backend import backend_of
+from flatray_vmc.states.protocol import State
+
+T = TypeVar("T")
+
+
+class Chunk(NamedTuple):
+    walkers: range
+    """Their numbers in the whole job."""
+    own: slice
+    """Their positions on this rank."""
+    size: int
+    """The size of the batch, which may end in copies of the last walker."""
+
+    def pad(self, rows: np.ndarray) -> np.ndarray:
+        if len(rows) == self.size:
+            return rows
+        return rows[np.minimum(np.arange(self.size), len(rows) - 1)]
+
+
+@dataclass(frozen=True)
+class Chunking:
+    chunks: tuple[Chunk, ...]
+    threads: int
+
+    @classmethod
+    def plan(cls, psi: State, own: range, fitting: int, threads: int) -> "Chunking":
+        """Chunks of the walkers `own`, of which at most `fitting` are in flight at once."""
+        backend = backend_of(psi.parameters)
+        best = max(1, psi.best_chunk())
+        # The other libraries thread their own operations. With small chunks, threads would only
+        # take turns at the interpreter.
+        threads = min(threads if backend.name == "numpy" else 1, fitting, 4 * len(own) // best)
+        threads = max(1, threads)
+        largest = max(1, min(best, fitting // threads))
+        count = min(len(own), threads * -(-len(own) // (threads * largest)))
+        ends = [len(own) * i // max(1, count) for i in range(count + 1)]
+        chunks = []
+        for start, stop in itertools.pairwise(ends):
+            size = -(-len(own) // count) if backend.compiles else stop - start
+            chunks.append(Chunk(own[start:stop], slice(start, stop), size))
+        return cls(tuple(chunks), max(1, min(threads, count)))
+
+    @property
+    def size(self) -> int:
+        return max((chunk.size for chunk in self.chunks), default=0)
+
+    def map(self, work: Callable[[Chunk], T]) -> list[T]:
+        def quietly(chunk: Chunk) -> T:
+            with np.errstate(all="ignore"):  # Results are checked for finiteness instead.
+                return work(chunk)
+
+        if self.threads == 1:
+            return [quietly(chunk) for chunk in self.chunks]
+        with _libraries().limit(limits=1):
+            return list(_pool(self.threads).map(quietly, self.chunks))
+
+
+@functools.cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@functools.lru_cache(maxsize=1)
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, thread_name_prefix="flatray")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)  # A child has none of the threads.

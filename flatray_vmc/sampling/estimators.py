@@ -1,0 +1,115 @@
+"""Local values of operators, O_loc(x) = <x|O|psi> / <x|psi>, and their averages."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from flatray_vmc.physics import Hamiltonian, Observable, Space
+from flatray_vmc.sampling.chunks import Chunk
+from flatray_vmc.sampling.options import Sampling
+from flatray_vmc.sampling.sampler import Sampler
+from flatray_vmc.sampling.statistics import Estimate, Tally
+from flatray_vmc.states.protocol import Sites, Slice, State, Walk
+
+MEASURING_LENGTH = 32
+"""Samples per walker in a measurement: enough for tau and R-hat, and to repay the burn-in."""
+
+
+def local_values(
+    walk: Walk, operators: Sequence[Observable], *, derivatives: bool = False
+) -> tuple[np.ndarray, list[Slice]]:
+    """Local values (B, operators). A change that several operators make is evaluated once."""
+    slots: dict[Sites, dict[bytes, tuple[int, np.ndarray]]] = {}
+    diagonals, uses = [], []
+    for number, operator in enumerate(operators):
+        diagonal, connections = operator.connections(walk.configs)
+        diagonals.append(diagonal)
+        for sites, states, weights in connections:
+            known = slots.setdefault(sites, {})
+            rows = [known.setdefault(new.tobytes(), (len(known), new))[0] for new in states]
+            uses.append((number, sites, rows, weights))
+    changes = [(sites, np.array([new for _, new in slots[sites].values()])) for sites in slots]
+    evaluation = walk.evaluate(changes, derivatives=derivatives)
+    ratios = dict(zip(slots, evaluation.ratios, strict=True))
+    for number, sites, rows, weights in uses:
+        diagonals[number] = diagonals[number] + (weights * ratios[sites][rows]).sum(axis=0)
+    return np.stack(diagonals, axis=1), evaluation.derivatives
+
+
+class Quantity:
+    """Something to measure, as a function of the configurations and of local values.
+
+    It is given as an operator, as a sequence of them, as an object with `operators` and
+    `combine(their local values)`, or, if diagonal, as one with `values(configs)`.
+    """
+
+    def __init__(self, name: str, given: Any, space: Space) -> None:
+        self._given = given
+        self.operators: list[Any]
+        if hasattr(given, "combine"):
+            self.operators = list(given.operators)
+        elif hasattr(given, "values") and not isinstance(given, Mapping):
+            self.operators = []
+        else:
+            self.operators = list(given) if isinstance(given, list | tuple) else [given]
+        for operator in self.operators:
+            if not hasattr(operator, "connections"):
+                raise TypeError(
+                    f"The observable {name!r} must be an operator or a list of operators, but "
+                    f"holds {operator!r}."
+                )
+            theirs = getattr(operator, "space", space)
+            if (theirs.n_sites, theirs.local) != (space.n_sites, space.local):
+                raise ValueError(
+                    f"The observable {name!r} acts on {theirs}, but the state lives in {space}."
+                )
+        config = space.random(np.linspace(0, 0.5, space.n_sites)[None])
+        self.shape = self.values(config, np.zeros((1, len(self.operators)))).shape[1:]
+
+    def values(self, configs: np.ndarray, local: np.ndarray) -> np.ndarray:
+        """(B, *shape), from the local values (B, operators)."""
+        given = self._given
+        if hasattr(given, "combine"):
+            return np.asarray(given.combine(local))
+        if hasattr(given, "values"):
+            return np.asarray(given.values(configs))
+        if np.iscomplexobj(local):
+            hermitian = [getattr(operator, "is_hermitian", False) for operator in self.operators]
+            local = np.where(hermitian, local.real, local)
+        return local if isinstance(given, list | tuple) else local[:, 0]
+
+
+class HermitianTally:
+    """Local values of a Hermitian operator, whose imaginary parts add only to the variance."""
+
+    def __init__(self, sampler: Sampler) -> None:
+        self._ranks = sampler.ranks
+        self._real = Tally(sampler.length, sampler.walkers, len(sampler.own))
+        self._imaginary_squares = np.zeros(len(sampler.own))
+
+    def add(self, position: int, chains: slice, values: np.ndarray) -> None:
+        self._real.add(position, chains, values.real)
+        self._imaginary_squares[chains] += values.imag**2
+
+    def estimate(self) -> Estimate:
+        real = self._real.estimate(self._ranks)
+        extra = float(self._ranks.gather(self._imaginary_squares).sum()) / real.samples
+        return replace(real, variance=real.variance + extra)
+
+
+def sampled_energy(psi: State, hamiltonian: Hamiltonian, options: Sampling) -> Estimate:
+    """The energy alone, from fresh walkers. Warnings are only returned, never issued."""
+    sampler = Sampler(psi, hamiltonian, options, MEASURING_LENGTH)
+    sampler.fit(psi.bytes_per_walker(derivatives=False), {}, psi)
+    tally = HermitianTally(sampler)
+
+    def visit(walk: Walk, chunk: Chunk, position: int) -> np.ndarray:
+        energies = local_values(walk, [hamiltonian])[0][: len(chunk.walkers), 0]
+        tally.add(position, chunk.own, energies)
+        return np.isfinite(energies)
+
+    sampler.run(psi, sampler.equilibrate(psi), visit)
+    energy = tally.estimate()
+    return replace(energy, warnings=(*sampler.warnings, *energy.warnings))

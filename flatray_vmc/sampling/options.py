@@ -1,0 +1,54 @@
+"""What a user can say about sampling."""
+
+from dataclasses import dataclass
+
+from flatray_vmc.memory import parse_bytes
+from flatray_vmc.validation import whole_number
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sampling:
+    samples: int = 1024
+    """Over all ranks; rounded up so that every walker gives the same number."""
+    walkers: int | None = None
+    """Markov chains, over all ranks. The default depends on `samples` alone."""
+    sweeps: int = 1
+    """Sweeps over the lattice between two samples of a chain."""
+    burn_in: int | None = None
+    """Sweeps before the first sample. By default, until log|psi| stops drifting."""
+    seed: int = 0
+    memory: int | str | None = None
+    """The budget of one rank, such as "4GiB". By default, 3/4 of its share of the machine."""
+    threads: int | None = None
+    """Chunks of walkers in flight at once, on NumPy. By default, this rank's cores."""
+
+    def __post_init__(self) -> None:
+        limits = {
+            "samples": (1, 10**10),
+            "walkers": (1, 10**8),
+            "sweeps": (1, 10**6),
+            "burn_in": (0, 10**7),
+            "seed": (0, 2**64 - 1),
+            "threads": (1, 4096),
+        }
+        for name, (low, high) in limits.items():
+            value = getattr(self, name)
+            if value is not None or getattr(Sampling, name) is not None:
+                object.__setattr__(self, name, whole_number(name, value, low, high))
+        if self.walkers is not None and self.walkers > self.samples:
+            raise ValueError(
+                f"walkers={self.walkers} is more than samples={self.samples}, but each walker "
+                "gives at least one sample. Lower `walkers`, or leave it out."
+            )
+        if self.memory is not None:
+            parse_bytes(self.memory)
+
+    def layout(self, preferred_length: int) -> tuple[int, int]:
+        """(walkers, samples per walker); by default, at least 32 chains of about that length."""
+        walkers = self.walkers
+        if walkers is None:
+            longest = max(1, min(preferred_length, self.samples // 32))
+            lengths = range(longest, longest // 2, -1)
+            length = next((n for n in lengths if self.samples % n == 0), longest)
+            walkers = -(-self.samples // length)
+        return walkers, -(-self.samples // walkers)

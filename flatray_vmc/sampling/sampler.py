@@ -1,0 +1,282 @@
+"""Markov chains over all ranks: starting them, burning them in, and advancing them."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from flatray.backend import place_of, to_numpy
+from flatray_vmc.memory import Budget
+from flatray_vmc.parallel import available_threads, world
+from flatray_vmc.physics import Hamiltonian, Observable, Space
+from flatray_vmc.sampling.chunks import Chunk, Chunking
+from flatray_vmc.sampling.moves import Moves, Proposals
+from flatray_vmc.sampling.options import Sampling
+from flatray_vmc.sampling.streams import Purpose, Stream
+from flatray_vmc.states.protocol import State, Walk
+
+Visit = Callable[[Walk, Chunk, int], np.ndarray]
+"""Takes one sample of a chunk, given its position in the chain; returns which were finite."""
+
+_START_ATTEMPTS = 64
+_LONGEST_BURN_IN = 1024
+_BETWEEN_CALLBACKS = 4
+
+
+class NumericalFault(RuntimeError):
+    """Numbers that are not finite, or a failed factorisation. All ranks raise it together."""
+
+    result: Any = None
+    """From `optimize`: the last good state, and the steps that led to it."""
+
+
+class Advance(NamedTuple):
+    configs: np.ndarray
+    acceptance: float
+    faulty: np.ndarray
+    """The walkers that met a number that is not finite."""
+
+
+class Sampler:
+    """Walkers shared among the ranks. Every rank holds the configurations of all of them."""
+
+    def __init__(
+        self, psi: State, hamiltonian: Hamiltonian, options: Sampling, preferred_length: int
+    ) -> None:
+        _check_problem(psi, hamiltonian)
+        self.options, self.space, self.ranks = options, psi.space, world()
+        self.walkers, self.length = options.layout(preferred_length)
+        self.own = self.ranks.share(self.walkers)
+        self.most = len(self.ranks.share(self.walkers, 0))
+        """The largest number of walkers on any rank."""
+        self.moves = Moves(hamiltonian)
+        self.budget = Budget(options.memory, place_of(psi.parameters))
+        self.callback: Callable[[], object] = lambda: None
+        """Called on all ranks between batches of work."""
+        self.warnings: list[str] = []
+        self._hamiltonian = hamiltonian
+        groups = len(self.moves.groups)
+        self._bytes_per_sweep = 80 * groups + bytes_per_sample([hamiltonian], self.space)
+        self._bytes_of_configs = self.walkers * (48 * self.space.n_sites + 24 * groups)
+        self.bytes_beside_chunks = self._bytes_per_sweep + self._bytes_of_configs
+        if self.ranks.size > 1:
+            self._check_agreement(psi)
+
+    def _check_agreement(self, psi: State) -> None:
+        ranks, options = self.ranks, self.options
+        ranks.require_equal("the lattice and the filling", self.space.to_dict())
+        ranks.require_equal(
+            "the seed or the sampling options",
+            (self.walkers, self.length, options.sweeps, options.burn_in, options.seed),
+        )
+        parameters = to_numpy(psi.parameters)
+        couplings = np.array(list(self._hamiltonian.terms.values()))
+        ranks.require_equal("the precision", parameters.dtype)
+        for what, numbers in (("the state", parameters), ("the Hamiltonian", couplings)):
+            # Different processors may round differently, so compare a projection, loosely.
+            projection = np.sum(numbers * np.cos(np.arange(len(numbers))))
+            differs = abs(projection - ranks.broadcast(projection)) > 1e-4 * np.linalg.norm(numbers)
+            ranks.require_equal(what, (len(numbers), bool(differs)))
+
+    def fit(self, per_walker: int, needs: Mapping[str, int], psi: State) -> None:
+        """Size the chunks, given the bytes of a walker at work and the other needs."""
+        per_walker += self._bytes_per_sweep
+        needs = {**needs, "the configurations: lower `walkers`": self._bytes_of_configs}
+        self.budget.require(
+            {**needs, "one walker's contraction: lower chi or bond_dim": per_walker}
+        )
+        fitting = (self.budget.working - sum(needs.values())) // per_walker
+        threads = self.options.threads or available_threads(self.ranks)
+        self.chunking = Chunking.plan(psi, self.own, fitting, threads)
+        in_flight = self.chunking.size * self.chunking.threads
+        self.estimated_bytes = self.budget.total_for(sum(needs.values()) + in_flight * per_walker)
+
+    def equilibrate(self, psi: State, start: Any = None, step: int = 0) -> np.ndarray:
+        """Configurations distributed as |psi|^2, from `start` or from random ones."""
+        configs = self._start(psi, start, step)
+        stream = Stream(self.options.seed, Purpose.BURN_IN, step)
+
+        def sweep(configs: np.ndarray, first: int, last: int) -> np.ndarray:
+            for sweeps in _pieces(range(first, last)):
+                # Far from equilibrium a truncated ratio may be 0 / 0; that move is just rejected.
+                configs = self.advance(psi, configs, stream, sweeps, sweeps=1).configs
+                self.callback()
+            return configs
+
+        if self.options.burn_in is not None:
+            return sweep(configs, 0, self.options.burn_in)
+        # A short history of few walkers could not show a drift.
+        done = max(8, 128 // self.walkers) // (1 if start is None else 2)
+        configs = sweep(configs, 0, done)
+        before = self.log_abs(psi, configs)
+        while done < _LONGEST_BURN_IN:
+            configs, done = sweep(configs, done, 2 * done), 2 * done
+            after = self.log_abs(psi, configs)
+            # Ranks of the changes, so that a few walkers far out do not hide the others' drift.
+            change = np.nan_to_num(after - before, posinf=1e9, neginf=-1e9)
+            order = np.sign(np.round(change, 4)) * (1 + np.argsort(np.argsort(abs(change))))
+            if abs(order.sum()) <= 2.5 * np.linalg.norm(order):
+                return configs
+            before = after
+        self.warnings.append(
+            f"The walkers were still drifting after {done} sweeps. Set `burn_in` higher than that."
+        )
+        return configs
+
+    def _start(self, psi: State, start: Any, step: int) -> np.ndarray:
+        """Configurations of non-zero amplitude."""
+        stream, space = Stream(self.options.seed, Purpose.START, step), self.space
+        everyone = range(self.walkers)
+        configs = np.zeros((self.walkers, space.n_sites), np.int64)
+        missing = np.ones(self.walkers, bool)
+        for attempt in range(_START_ATTEMPTS):
+            if attempt == 0 and start is not None:
+                given = self.check_configs(start)
+                drawn = given[np.arange(self.walkers) % len(given)]
+            else:
+                drawn = space.random(stream.uniforms(attempt, everyone, space.n_sites))
+            configs[missing] = drawn[missing]
+            log_abs = self.log_abs(psi, configs)
+            if not (log_abs < np.inf).all():
+                raise NumericalFault(
+                    f"The amplitude of {configs[np.argmin(log_abs < np.inf)].tolist()} is not "
+                    "finite. Check the state's parameters for NaN and infinity, or use float64."
+                )
+            missing = np.isneginf(log_abs)
+            if not missing.any() or (not missing.all() and (attempt >= 3 or start is not None)):
+                return replace_walkers(configs, missing)
+        raise ValueError(
+            f"All {_START_ATTEMPTS * self.walkers} configurations tried in {space} have amplitude "
+            "zero. Check that the state has these particle numbers; if it lives on very few "
+            "configurations, pass one of them as `start`."
+        )
+
+    def check_configs(self, configs: Any) -> np.ndarray:
+        configs = self.space.check(configs)
+        if not len(configs) or not self.space.contains(configs).all():
+            raise ValueError(
+                f"Walkers must start in {self.space}, but the given configurations are none or "
+                "have other particle numbers."
+            )
+        return configs
+
+    def log_abs(self, psi: State, configs: np.ndarray) -> np.ndarray:
+        """log|psi| of all walkers."""
+
+        def work(chunk: Chunk) -> np.ndarray:
+            try:
+                values = psi.log_amplitude(chunk.pad(configs[chunk.walkers]))[1]
+            except (np.linalg.LinAlgError, FloatingPointError):
+                return np.full(len(chunk.walkers), np.nan)
+            return to_numpy(values)[: len(chunk.walkers)]
+
+        return self.ranks.gather(np.concatenate([np.zeros(0), *self.chunking.map(work)]))
+
+    def advance(
+        self,
+        psi: State,
+        configs: np.ndarray,
+        stream: Stream,
+        positions: range,
+        visit: Visit | None = None,
+        *,
+        sweeps: int | None = None,
+        tables: dict[int, Proposals] | None = None,
+    ) -> Advance:
+        """For each position along the chains, sweep and then `visit`. One walk serves them all."""
+        sweeps = sweeps or self.options.sweeps
+        tables = tables or self.moves.proposals(configs)
+        sites = self.space.n_sites
+
+        def work(chunk: Chunk) -> np.ndarray:
+            count = len(chunk.walkers)
+            counts = np.zeros((3, chunk.size), np.int32)
+            current = chunk.pad(configs[chunk.walkers])
+            try:
+                walk = psi.walk(current)
+                for position in positions:
+                    for sweep in range(position * sweeps, (position + 1) * sweeps):
+                        uniforms = stream.uniforms(sweep, chunk.walkers, len(self.moves.groups))
+                        counts += self.moves.sweep(walk, tables, chunk.pad(uniforms))
+                    if visit is not None:
+                        counts[2, :count] += ~visit(walk, chunk, position)
+                current = walk.configs
+            except (np.linalg.LinAlgError, FloatingPointError):
+                counts[2] = 1
+            packed = np.ascontiguousarray(counts.T).view(np.uint8)
+            return np.hstack([current.astype(np.uint8), packed])[:count]
+
+        rows = np.concatenate([np.zeros((0, sites + 12), np.uint8), *self.chunking.map(work)])
+        rows = self.ranks.gather(rows)
+        offered, taken, faults = np.ascontiguousarray(rows[:, sites:]).view(np.int32).T
+        acceptance = float(taken.sum() / max(1, offered.sum()))
+        return Advance(rows[:, :sites].astype(np.int64), acceptance, faults > 0)
+
+    def run(self, psi: State, configs: np.ndarray, visit: Visit) -> float:
+        """Visit every sample of a measurement, from walkers in equilibrium; the acceptance."""
+        stream = Stream(self.options.seed, Purpose.MEASURE)
+        tables, accepted = self.moves.proposals(configs), 0.0
+        for positions in _pieces(range(self.length)):
+            configs, acceptance, faulty = self.advance(
+                psi, configs, stream, positions, visit, tables=tables
+            )
+            if faulty.any():
+                raise fault_at(configs, faulty)
+            accepted += acceptance * len(positions) / self.length
+            self.callback()
+        if accepted < 1e-3 and self.space.size > 1:
+            self.warnings.append(
+                f"The walkers are frozen: they took {accepted:.2%} of their moves. Unless the "
+                "state is a single configuration, the error bar is too small; raise `sweeps`."
+            )
+        return accepted
+
+
+def replace_walkers(configs: np.ndarray, lost: np.ndarray) -> np.ndarray:
+    """Put the lost walkers on the configurations of the others."""
+    kept, configs = np.flatnonzero(~lost), configs.copy()
+    configs[lost] = configs[kept[np.arange(lost.sum()) % len(kept)]]
+    return configs
+
+
+def fault_at(configs: np.ndarray, faulty: np.ndarray) -> NumericalFault:
+    first = int(np.argmax(faulty))
+    return NumericalFault(
+        f"{faulty.sum()} of {len(faulty)} walkers met a failed factorisation or an amplitude that "
+        f"is not finite, walker {first} near {configs[first].tolist()}. The state is unchanged. "
+        "Use float64 or a larger chi."
+    )
+
+
+def bytes_per_sample(operators: Sequence[Observable], space: Space) -> int:
+    """The memory of one configuration's connections and their ratios."""
+    total, config = 0, space.random(np.linspace(0, 0.5, space.n_sites)[None])
+    for operator in operators:
+        connections = operator.connections(config)[1]
+        total += 64 + sum(2 * c.states.size * 8 + 64 * c.weights.size for c in connections)
+    return total
+
+
+def _pieces(whole: range) -> Iterator[range]:
+    return (whole[i : i + _BETWEEN_CALLBACKS] for i in range(0, len(whole), _BETWEEN_CALLBACKS))
+
+
+def _check_problem(psi: State, hamiltonian: Hamiltonian) -> None:
+    if not hasattr(psi, "walk"):
+        raise TypeError(f"The first argument must be a state, not a {type(psi).__name__}.")
+    if not isinstance(hamiltonian, Hamiltonian):
+        raise TypeError(
+            f"Expected a Hamiltonian, not a {type(hamiltonian).__name__}. Wrap an operator as "
+            "Hamiltonian(operator), or measure it through `observables`."
+        )
+    ours, theirs = psi.space, hamiltonian.space
+    if (ours.n_sites, ours.local, ours.conserved, ours.counts) != (
+        theirs.n_sites,
+        theirs.local,
+        theirs.conserved,
+        theirs.counts,
+    ) or len({getattr(s.lattice, "shape", None) for s in (ours, theirs)} - {None}) > 1:
+        raise ValueError(
+            f"The state lives in {ours}, but the Hamiltonian in {theirs}. Build both with the "
+            "same lattice and particle numbers."
+        )

@@ -1,0 +1,170 @@
+"""Means of Markov chains, with error bars that include their autocorrelation."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from flatray_vmc.parallel import Ranks
+
+MANY_CHAINS = 32
+"""From this number on, the spread of the chains' means is the error bar."""
+
+R_HAT_LIMIT = 1.2
+
+
+class SamplingWarning(UserWarning):
+    """An estimate may be less accurate than its error bar says."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A sampled mean. The first five fields are numbers, or arrays for an array of observables.
+
+    `variance` is that of one sample, and error^2 = tau * variance / samples, so `tau` is 1 for
+    independent samples. The split `r_hat` is near 1 when all half chains look alike; it is NaN for
+    chains of fewer than four samples.
+    """
+
+    mean: Any
+    error: Any
+    variance: Any
+    tau: Any
+    r_hat: Any
+    samples: int
+    warnings: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Strict JSON: None stands for a value that is not finite, {real, imag} for a complex."""
+        return {field.name: to_json(getattr(self, field.name)) for field in fields(self)}
+
+    def __str__(self) -> str:
+        if np.ndim(self.mean):
+            return f"{self.mean} +/- {self.error}"
+        return (
+            f"{self.mean:.6f} +/- {self.error:.2g} (variance {self.variance:.3g}, "
+            f"tau {self.tau:.2f}, R-hat {self.r_hat:.3f}, {self.samples} samples)"
+        )
+
+
+def to_json(value: Any) -> Any:
+    if hasattr(value, "to_dict"):
+        return value.to_dict()
+    if isinstance(value, dict):
+        return {key: to_json(item) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return [to_json(item) for item in value]
+    if value is None or isinstance(value, str | int):
+        return value
+    if np.iscomplexobj(value):
+        return {"real": to_json(np.real(value)), "imag": to_json(np.imag(value))}
+    return np.where(np.isfinite(value), value, np.array(None)).tolist()
+
+
+class Tally:
+    """Running sums of chains, in memory that does not grow with their length.
+
+    Each chain is cut into bins: just its two halves when the chains are many, and enough to
+    resolve the autocorrelation when they are few.
+    """
+
+    def __init__(self, length: int, chains: int, own: int, shape: tuple[int, ...] = ()) -> None:
+        """`own` of the `chains` run on this rank; one sample has the given shape."""
+        bins = self.bins(length, chains)
+        self._bin_of = np.arange(length) * bins // length
+        self._sums = np.zeros((own, bins, *shape), complex)
+        # Sums are taken from each chain's first value, so that a tiny variance survives.
+        self._origin = np.zeros((own, *shape), complex)
+        self._squares = np.zeros((own, *shape))
+
+    @staticmethod
+    def bins(length: int, chains: int) -> int:
+        return min(length, 2 if chains >= MANY_CHAINS else 2048 // chains)
+
+    def add(self, position: int, chains: slice, values: np.ndarray) -> None:
+        """Record the samples at one position of some own chains. Position 0 comes first."""
+        if position == 0:
+            self._origin[chains] = values
+        offsets = values - self._origin[chains]
+        self._sums[chains, self._bin_of[position]] += offsets
+        self._squares[chains] += abs(offsets) ** 2
+
+    def estimate(self, ranks: Ranks) -> Estimate:
+        widths = np.bincount(self._bin_of)
+        means = np.moveaxis(self._sums, 1, -1) / widths + self._origin[..., None]
+        scatter = self._squares - abs(self._sums.sum(axis=1)) ** 2 / widths.sum()
+        means = ranks.gather(means if means.imag.any() else means.real)
+        return _summarise(means, widths, ranks.gather(scatter).sum(axis=0))
+
+
+def estimate(series: np.ndarray) -> Estimate:
+    """Statistics of `series[position, chain, ...]`."""
+    series = np.asarray(series, np.result_type(series, float))
+    scatter = (abs(series - series.mean(axis=0)) ** 2).sum(axis=(0, 1))
+    return _summarise(np.moveaxis(series, 0, -1), np.ones(len(series), int), scatter)
+
+
+def _summarise(bins: np.ndarray, widths: np.ndarray, scatter: np.ndarray) -> Estimate:
+    """From bin means (chains, ..., bins), and the squares summed about each chain's mean."""
+    chains, length = len(bins), int(widths.sum())
+    samples = chains * length
+    mean = (bins @ widths).mean(axis=0) / length
+    bins = bins - mean[..., None]
+    between = (abs(bins @ widths / length) ** 2).sum(axis=0)
+    squares = np.maximum(scatter, 0) + length * between
+    constant = squares <= samples * (1e-13 * abs(mean)) ** 2
+    with np.errstate(divide="ignore", invalid="ignore"):
+        variance = squares / (samples - 1)
+        if chains >= MANY_CHAINS or length < 4:
+            squared_error = between / (chains * (chains - 1))
+        else:
+            squared_error = _windowed_variance(bins * widths / widths.mean())
+        tau = np.where(constant, 1.0, samples * squared_error / variance)
+        r_hat = np.where(constant, 1.0, _split_r_hat(bins, widths, squares))
+
+    warnings = []
+    if np.any(r_hat > R_HAT_LIMIT):
+        warnings.append(
+            f"The chains have not mixed: split R-hat is {np.nanmax(r_hat):.2f}, above "
+            f"{R_HAT_LIMIT}. Raise `sweeps` or `burn_in`, or take more samples per walker."
+        )
+    if samples < 2 or (chains < MANY_CHAINS and np.any(samples < 25 * tau)):
+        warnings.append(
+            f"{samples} samples in {chains} chains are too few for a reliable error bar. "
+            "Raise `samples`."
+        )
+    numbers = [np.asarray(x) for x in (mean, np.sqrt(squared_error), variance, tau, r_hat)]
+    mean, error, variance, tau, r_hat = (x if x.ndim else x.item() for x in numbers)
+    return Estimate(mean, error, variance, tau, r_hat, samples, tuple(warnings))
+
+
+def _windowed_variance(deviations: np.ndarray) -> np.ndarray:
+    """The variance of the mean, from Geyer's initial positive sequence of autocovariances.
+
+    Deviations are from the mean of all chains, so chains that disagree widen the window to their
+    whole length.
+    """
+    chains, n = len(deviations), deviations.shape[-1]
+    power = (abs(np.fft.fft(deviations, 2 * n)) ** 2).mean(axis=0)
+    covariance = np.fft.ifft(power).real[..., : n + n % 2] / n
+    pairs = covariance[..., 0::2] + covariance[..., 1::2]
+    window = np.logical_and.accumulate(pairs > 0, axis=-1)
+    total = np.maximum(2 * (pairs * window).sum(axis=-1) - covariance[..., 0], covariance[..., 0])
+    # Subtracting the sampled mean took away the share of all pairs that the window holds.
+    lags = np.clip(2 * window.sum(axis=-1) - 1, 0, n - 1)
+    share = (2 * lags + 1 - lags * (lags + 1) / n) / (chains * n)
+    return total / (chains * n) / np.maximum(1 - share, 0.25)
+
+
+def _split_r_hat(bins: np.ndarray, widths: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """sqrt(pooled variance / variance within half chains), after Gelman and Rubin."""
+    length, middle = widths.sum(), len(widths) // 2
+    if length < 4:
+        return np.full_like(squares, np.nan)
+    halves = 2 * len(bins)
+    between = sum(
+        (abs(bins[..., half] @ widths[half]) ** 2).sum(axis=0) / widths[half].sum()
+        for half in (slice(middle), slice(middle, None))
+    )
+    within = np.maximum(squares - between, 0) / (len(bins) * length - halves)
+    return np.sqrt(1 + (between / (halves - 1) / within - 1) / (length / 2))

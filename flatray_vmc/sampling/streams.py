@@ -1,0 +1,30 @@
+"""Random numbers that depend on the seed, the purpose, the step and the walker, and nothing else.
+
+So a seed means the same chains for any backend, chunk size and number of ranks, and a checkpoint
+needs no generator state.
+"""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Purpose(IntEnum):
+    START = 0
+    BURN_IN = 1
+    OPTIMIZE = 2
+    MEASURE = 3
+
+
+class Stream(NamedTuple):
+    seed: int
+    purpose: Purpose
+    step: int = 0
+
+    def uniforms(self, sweep: int, walkers: range, count: int) -> np.ndarray:
+        """(walkers, count) numbers in [0, 1)."""
+        blocks = -(-count // 4)  # Philox gives four numbers per value of its counter.
+        counter = np.array([walkers.start * blocks, sweep, self.step, self.purpose], np.uint64)
+        generator = np.random.Generator(np.random.Philox(counter=counter, key=self.seed))
+        return generator.random((len(walkers), 4 * blocks))[:, :count]
