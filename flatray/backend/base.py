@@ -72,6 +72,11 @@ class Backend:
     def conj(self, x: Array) -> Array:
         return self.xp.conj(x) if self.is_complex(x) else x
 
+    def largest(self, x: Array) -> Array:
+        """The largest modulus along the last axis, raised to a normal number so that it divides."""
+        size = self.xp.max(self.xp.abs(x), axis=-1)
+        return size + float(self.xp.finfo(size.dtype).smallest_normal)
+
     def is_traced(self, x: Array) -> bool:
         """Whether the values of `x` are out of reach, as under `jit` or `vmap`."""
         return False

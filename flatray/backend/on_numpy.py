@@ -46,5 +46,9 @@ class NumPyBackend(Backend):
     def matmul(self, a: Array, b: Array) -> Array:
         return a @ b
 
+    def largest(self, x: Array) -> Array:
+        size = np.abs(x).max(axis=-1)
+        return size + np.finfo(size.dtype).smallest_normal
+
     def is_complex(self, x: Array) -> bool:
         return x.dtype.kind == "c"

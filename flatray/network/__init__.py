@@ -1,0 +1,21 @@
+"""Batched amplitudes of tensor networks. Internal: `flatray_vmc` is its user."""
+
+from flatray.network.boundary import Recipe
+from flatray.network.costs import best_chunk, choose_recipe, working_size
+from flatray.network.environments import Environments
+from flatray.network.grid import Grid
+from flatray.network.sites import SampledSites, Sites, SiteTables
+from flatray.network.view import View
+
+__all__ = [
+    "Environments",
+    "Grid",
+    "Recipe",
+    "SampledSites",
+    "SiteTables",
+    "Sites",
+    "View",
+    "best_chunk",
+    "choose_recipe",
+    "working_size",
+]

@@ -1,0 +1,70 @@
+"""Choosing how to contract a grid, and how many samples at a time."""
+
+import numpy as np
+
+from flatray.backend import Place, get_backend
+from flatray.network.boundary import Recipe
+from flatray.network.grid import Grid
+
+_LARGEST_EXACT = 2**13
+"""Up to this many entries, an exact boundary is faster than a boundary MPS with chi = 4 D."""
+
+_CACHED_BYTES = {"numpy": 2**18}
+"""The best size of the largest intermediate of a chunk, where calls are cheap enough to care."""
+
+
+def choose_recipe(grid: Grid, chi: int | str, method: str, place: Place) -> Recipe:
+    """The recipe for a user's `chi`: an integer, "exact" or "auto".
+
+    An integer is rounded down to equal sectors. One that cuts nothing gives the exact boundary.
+    """
+    width, bond, g = min(grid.shape), grid.bond_dim, grid.order
+    if chi == "auto":
+        chi = "exact" if bond**width <= _LARGEST_EXACT else 4 * bond
+    if chi == "exact":
+        return Recipe(None, method)
+    if isinstance(chi, bool) or not isinstance(chi, int | np.integer) or chi < g:
+        raise ValueError(f'chi={chi!r} must be "auto", "exact" or an integer of at least {g}.')
+    if chi >= bond ** (width // 2):
+        return Recipe(None, method)
+    return Recipe(int(chi - chi % g), method, basis=_fastest_basis(place))
+
+
+def _on_cpu(place: Place) -> bool:
+    return place.device is None or "cpu" in str(place.device).lower()
+
+
+def _fastest_basis(place: Place) -> str:
+    try:
+        get_backend(place.backend).dtype("float64")
+    except ValueError:
+        return "householder"
+    single = place.dtype in ("float32", "complex64")
+    return "gram" if single or not _on_cpu(place) else "householder"
+
+
+def _largest_intermediate(grid: Grid, recipe: Recipe) -> int:
+    bond = grid.bond_dim
+    if recipe.chi is None:
+        return max(bond ** (min(grid.shape) + 1) // grid.order, 1)
+    return max(recipe.chi, bond) ** 2 * bond**2 // grid.order
+
+
+def working_size(grid: Grid, recipe: Recipe) -> int:
+    """An upper estimate of the numbers that `Environments` holds per sample."""
+    sites, bond, largest = len(grid.sites), grid.bond_dim, _largest_intermediate(grid, recipe)
+    tensors = sum(n for _, n in grid.slice_shapes)
+    if recipe.chi is None:
+        # Two chains can be alive, each with its partial results from both ends.
+        return (4 * sites + 16) * largest + 3 * tensors
+    length = max(grid.shape)
+    boundaries = 4 * sites * largest // bond
+    # A strip of two rows has larger partial results than a strip of one, or the SVD route.
+    return boundaries + (12 * length + 16) * largest * bond + tensors
+
+
+def best_chunk(grid: Grid, recipe: Recipe, place: Place) -> int:
+    """Enough samples to hide the cost of a call, and on a CPU few enough to stay in its cache."""
+    size = _largest_intermediate(grid, recipe) * np.dtype(place.dtype).itemsize
+    target = _CACHED_BYTES.get(place.backend, 2**21) if _on_cpu(place) else 2**28
+    return int(np.clip(target // size, 4, 4096))

@@ -1,0 +1,225 @@
+"""Projected entangled pair states on an open square lattice: fermionic, symmetric or dense."""
+
+import copy
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from flatray import FlatArray, Index
+from flatray.backend import Array, Place, backend_of, place_of, to_numpy
+from flatray.network import (
+    Environments,
+    Grid,
+    Recipe,
+    SiteTables,
+    View,
+    best_chunk,
+    choose_recipe,
+    working_size,
+)
+from flatray_vmc.physics import Space, Square
+from flatray_vmc.states.protocol import Evaluation, Ratio, Sites, Slice
+
+
+class PEPS:
+    """The contraction of one tensor per site, in the order of the sites.
+
+    `tensors` are flat arrays with the legs (l, u, r, d, s), of which l and u are dual. Legs that
+    leave the lattice have size 1 and charge 0, and an odd fermionic tensor has its site number as
+    its label. `chi` is the bond of the boundary MPS that approximates the contraction, "exact" or
+    "auto"; `method` is "fit" or "svd".
+    """
+
+    ansatz: ClassVar[str] = "peps"
+
+    def __init__(
+        self,
+        space: Space,
+        tensors: Sequence[FlatArray],
+        chi: int | str = "auto",
+        method: str = "fit",
+    ) -> None:
+        grid = Grid.of(_shape(space), tensors)
+        places = {place_of(x.matrices) for x in tensors}
+        if len(places) > 1:
+            raise ValueError(f"The tensors need one backend, dtype and device, but have {places}.")
+        backend = backend_of(tensors[0].matrices)
+        parameters = backend.xp.concat([backend.reshape(x, (-1,)) for x in grid.slices(tensors)])
+        self._define(space, grid, parameters, chi, method)
+
+    def _define(
+        self, space: Space, grid: Grid, parameters: Array, chi: int | str, method: str
+    ) -> None:
+        _check_space(space, grid)
+        size = sum(math.prod(shape) for shape in grid.slice_shapes)
+        if tuple(parameters.shape) != (size,):
+            raise ValueError(f"This PEPS has {size} parameters, not {tuple(parameters.shape)}.")
+        self.space, self.grid, self.parameters = space, grid, parameters
+        self.recipe: Recipe = choose_recipe(grid, chi, method, place_of(parameters))
+        self.chi: int | str = (self.recipe.chi or "exact") if isinstance(chi, str) else int(chi)
+        self.__dict__.pop("site_tables", None)
+
+    def with_parameters(self, parameters: Array) -> Self:
+        other = copy.copy(self)
+        other._define(self.space, self.grid, parameters, self.chi, self.recipe.method)
+        return other
+
+    def with_chi(self, chi: int | str, method: str | None = None) -> Self:
+        """The same tensors, contracted with another boundary bond."""
+        other = copy.copy(self)
+        other._define(self.space, self.grid, self.parameters, chi, method or self.recipe.method)
+        return other
+
+    @property
+    def bond_dim(self) -> int:
+        return self.grid.bond_dim
+
+    @property
+    def truncates(self) -> bool:
+        """Whether amplitudes are approximate."""
+        return self.recipe.chi is not None
+
+    def slices(self) -> list[Array]:
+        """The parameters by site, (local states, n): the tensor projected on each local state."""
+        backend, slices, start = backend_of(self.parameters), [], 0
+        for shape in self.grid.slice_shapes:
+            slices.append(backend.reshape(self.parameters[start : start + math.prod(shape)], shape))
+            start += math.prod(shape)
+        return slices
+
+    @property
+    def tensors(self) -> list[FlatArray]:
+        return [self.grid.tensor(site, values) for site, values in enumerate(self.slices())]
+
+    @cached_property
+    def site_tables(self) -> SiteTables:
+        return SiteTables(self.grid, self.slices())
+
+    def log_amplitude(self, configs: Any) -> tuple[Array, Array]:
+        """(phase, log|psi|) of configurations (B, sites). A zero amplitude is (0, -inf)."""
+        configs, backend = self.space.check(configs), backend_of(self.parameters)
+        if not len(configs):
+            return self.parameters[:0], backend.xp.abs(self.parameters[:0])
+        # Equal chunks, so that a compiling backend sees one shape.
+        count = math.ceil(len(configs) / self.best_chunk())
+        chunks = np.resize(configs, (count, math.ceil(len(configs) / count), configs.shape[1]))
+        orientation = self.grid.orientations[0]
+        parts = [
+            View(self.site_tables, orientation, self.recipe, c).log_amplitude() for c in chunks
+        ]
+        phase, log_abs = (backend.xp.concat(x)[: len(configs)] for x in zip(*parts, strict=True))
+        return phase, log_abs
+
+    def walk(self, configs: np.ndarray) -> "PEPSWalk":
+        return PEPSWalk(self, configs)
+
+    def bytes_per_walker(self, *, derivatives: bool) -> int:
+        numbers = working_size(self.grid, self.recipe)
+        numbers += 2 * derivatives * sum(n for _, n in self.grid.slice_shapes)
+        return (
+            numbers * np.dtype(place_of(self.parameters).dtype).itemsize + 128 * self.space.n_sites
+        )
+
+    def best_chunk(self) -> int:
+        return best_chunk(self.grid, self.recipe, place_of(self.parameters))
+
+    def to_record(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        grid = self.grid
+        settings = {
+            "order": grid.order,
+            "bonds": [list(site.bonds) for site in grid.sites],
+            "physical_charges": [index.charges.tolist() for index in grid.physical],
+            "site_charges": list(grid.site_charges),
+            "chi": self.chi,
+            "method": self.recipe.method,
+        }
+        return settings, {"parameters": to_numpy(self.parameters)}
+
+    @classmethod
+    def from_record(
+        cls,
+        space: Space,
+        settings: Mapping[str, Any],
+        arrays: Mapping[str, np.ndarray],
+        place: Place,
+    ) -> Self:
+        physical = [Index.from_charges(q, settings["order"]) for q in settings["physical_charges"]]
+        grid = Grid.build(
+            _shape(space),
+            settings["bonds"],
+            physical,
+            settings["site_charges"],
+            space.local.fermionic,
+        )
+        psi = cls.__new__(cls)
+        psi._define(
+            space, grid, place.put(arrays["parameters"]), settings["chi"], settings["method"]
+        )
+        return psi
+
+    def __repr__(self) -> str:
+        place = place_of(self.parameters)
+        return (
+            f"PEPS({self.space}, bond_dim={self.bond_dim}, chi={self.chi!r}, "
+            f"{self.parameters.shape[0]} parameters, {place.backend} {place.dtype})"
+        )
+
+
+class PEPSWalk:
+    """Sweeps and ratios that reuse the boundaries of the rows and the two sides within a row."""
+
+    def __init__(self, psi: PEPS, configs: np.ndarray) -> None:
+        self._environments = Environments(psi.site_tables, psi.recipe, psi.space.check(configs))
+        self._choices = psi.space.local.dim
+        self.configs = self._environments.configs
+
+    def sweep(
+        self, groups: Sequence[Sites], move: Callable[[int, np.ndarray, Ratio], np.ndarray]
+    ) -> None:
+        self._environments.sweep(groups, move)
+
+    def evaluate(
+        self, changes: Sequence[tuple[Sites, np.ndarray]], *, derivatives: bool = False
+    ) -> Evaluation:
+        ratios, by_site = self._environments.evaluate(changes, derivatives)
+        states = self.configs.T.copy()
+        return Evaluation(
+            ratios, [Slice(x, states[i], self._choices) for i, x in enumerate(by_site)]
+        )
+
+
+def _shape(space: Space) -> tuple[int, int]:
+    if not isinstance(space.lattice, Square):
+        raise ValueError(f"A PEPS needs a Square lattice, not {space.lattice}. Use a graph state.")
+    return space.lattice.shape
+
+
+def _check_space(space: Space, grid: Grid) -> None:
+    local = space.local
+    if grid.fermionic != local.fermionic or (grid.fermionic and grid.order % 2):
+        raise ValueError(
+            f"{local.name} sites need tensors with fermionic={local.fermionic}, but these are "
+            f"Z{grid.order} with fermionic={grid.fermionic}."
+        )
+    for site, index in enumerate(grid.physical):
+        if index.size != local.dim or (
+            local.fermionic and tuple(index.charges % 2) != tuple(local.parities)
+        ):
+            raise ValueError(
+                f"The physical leg of site {site} has the charges {index.charges.tolist()}, but "
+                f"{local.name} sites have {local.dim} states of parities {local.parities}. "
+                "Make the leg with Index.from_charges."
+            )
+    # The particle numbers fix the total charge, so one configuration speaks for all.
+    config = space.random(np.linspace(0, 0.5, space.n_sites)[None])[0]
+    left = sum(site.charges[state] for site, state in zip(grid.sites, config, strict=True))
+    if space.counts and left % grid.order:
+        total = sum(grid.site_charges)
+        raise ValueError(
+            f"The tensors' charges add up to {total % grid.order} mod {grid.order}, but the "
+            f"configurations of {space} have {(total - left) % grid.order}, so their amplitudes "
+            "are zero. Change the particle numbers, or the charge of one tensor."
+        )

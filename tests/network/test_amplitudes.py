@@ -1,0 +1,130 @@
+"""Signed amplitudes of every route against the general graded contraction."""
+
+import numpy as np
+import pytest
+
+import flatray as fr
+from flatray.network import Grid, Recipe, SampledSites, SiteTables, View
+from tests.network.lattices import (
+    amplitudes,
+    graded_amplitudes,
+    random_configs,
+    random_tensors,
+    tables,
+)
+
+KINDS = {
+    "spinful": dict(bond=[2, 4]),
+    "t-j": dict(charges=(0, 1, 1), dtype="complex128"),
+    "z4 fermions": dict(order=4, bond=4, charges=(0, 1, 3, 2)),
+    "z3": dict(order=3, bond=3, fermionic=False, charges=(0, 1, 2), dtype="complex128"),
+    "dense": dict(order=1, bond=[1, 2, 3], fermionic=False, charges=(0, 0)),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("shape", [(1, 1), (1, 2), (4, 1), (2, 2), (2, 3), (3, 3), (4, 3)])
+def test_exact_boundary(shape, kind):
+    for seed in range(2):
+        tensors = random_tensors(shape, seed=seed, **KINDS[kind])
+        configs = random_configs(tensors, 12)
+        expected = graded_amplitudes(shape, tensors, configs)
+        assert np.abs(expected).min() > 0
+        for turn in range(2):
+            found = amplitudes(tables(shape, tensors), Recipe(), configs, turn)
+            np.testing.assert_allclose(found, expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("method", ["fit", "svd"])
+@pytest.mark.parametrize("shape", [(6, 2), (7, 3), (5, 4)])
+def test_boundary_mps_that_cuts_only_zeros(shape, method, kind):
+    tensors = random_tensors(shape, **KINDS[kind])
+    sites, configs = tables(shape, tensors), random_configs(tensors, 6)
+    recipe = Recipe(sites.grid.bond_dim ** (shape[1] // 2), method)
+    expected = graded_amplitudes(shape, tensors, configs)
+    np.testing.assert_allclose(amplitudes(sites, recipe, configs), expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("passes", [1, 2, 3])
+@pytest.mark.parametrize("basis", ["householder", "gram"])
+def test_fit_finds_a_boundary_of_low_rank(passes, basis):
+    """Two rows of bond 2 have rank 4, and the random rest is joined by bonds of one state."""
+    shape = (7, 6)
+    tensors = random_tensors(shape, bond=4, dtype="complex128")
+    for site, x in enumerate(tensors):
+        dense = x.to_dense().copy()
+        dense[..., 1::2, :, :] = 0
+        if site // 6 in (1, 4):
+            dense[..., 1:, :] = 0
+        tensors[site] = fr.from_dense(dense, x.indices, charge=x.charge, fermionic=True, label=site)
+    configs = random_configs(tensors, 64)
+    sites = tables(shape, tensors)
+    expected = amplitudes(sites, Recipe(), configs)
+    assert np.count_nonzero(expected) > 4
+    found = amplitudes(sites, Recipe(8, passes=passes, basis=basis), configs)
+    np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-9 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("recipe", [Recipe(), Recipe(4), Recipe(4, basis="gram"), Recipe(4, "svd")])
+def test_backends_agree(backend, recipe):
+    shape = (3, 3) if recipe.chi is None else (5, 5)
+    tensors = random_tensors(shape, bond=2)
+    configs = random_configs(tensors, 4)
+    recipe = Recipe(recipe.chi and 2, recipe.method, basis=recipe.basis)
+    expected = amplitudes(tables(shape, tensors), recipe, configs)
+    found = amplitudes(tables(shape, random_tensors(shape, backend=backend)), recipe, configs)
+    np.testing.assert_allclose(found, expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("recipe", [Recipe(), Recipe(4), Recipe(4, basis="gram"), Recipe(4, "svd")])
+def test_wrong_total_charge_is_zero_and_not_nan(recipe):
+    tensors = random_tensors((5, 5), bond=4, dtype="float32")
+    sites, configs = tables((5, 5), tensors), random_configs(tensors, 3)
+    configs[0, 7] ^= 1
+    phase, log_abs = View(sites, sites.grid.orientations[0], recipe, configs).log_amplitude()
+    assert (phase[0], log_abs[0]) == (0, -np.inf)
+    assert np.isfinite(log_abs[1:]).all()
+
+
+@pytest.mark.parametrize("scale", [1e4, 1e-12, 1e30])
+def test_single_precision_does_not_overflow(scale):
+    shape = (16, 16)
+    tensors = random_tensors(shape, order=1, fermionic=False, charges=(0, 0))
+    grid, configs = Grid.of(shape, tensors), random_configs(tensors, 2)
+    slices = [np.abs(x) for x in grid.slices(tensors)]
+    logs = [
+        View(SiteTables(grid, x), grid.orientations[0], recipe, configs).log_amplitude()[1]
+        for x, recipe in (
+            (slices, Recipe(6)),
+            ([np.float32(x * scale) for x in slices], Recipe(6, basis="gram")),
+        )
+    ]
+    np.testing.assert_allclose(logs[1], logs[0] + 256 * np.log(scale), rtol=2e-6)
+
+
+def test_a_sample_does_not_depend_on_its_batch():
+    tensors = random_tensors((6, 6), bond=2)
+    sites, configs = tables((6, 6), tensors), random_configs(tensors, 5)
+    alone = [amplitudes(sites, Recipe(4), config[None])[0] for config in configs]
+    np.testing.assert_allclose(amplitudes(sites, Recipe(4), configs), alone, rtol=1e-9)
+
+
+def test_tensors_per_sample():
+    tensors = random_tensors((5, 6))
+    sites, configs = tables((5, 6), tensors), random_configs(tensors, 5)
+    sampled = SampledSites(sites.grid, [sites.sampled(i, configs[:, i]) for i in range(30)])
+    for recipe in (Recipe(), Recipe(4)):
+        expected = amplitudes(sites, recipe, configs)
+        np.testing.assert_allclose(amplitudes(sampled, recipe, configs), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("shape", [(1, 1), (3, 3)])
+def test_tensors_come_back_from_their_slices(shape, kind):
+    tensors = random_tensors(shape, **KINDS[kind])
+    grid = Grid.of(shape, tensors)
+    for site, values in enumerate(grid.slices(tensors)):
+        np.testing.assert_array_equal(
+            grid.tensor(site, values).to_dense(), tensors[site].to_dense()
+        )

@@ -1,0 +1,98 @@
+"""Ratios and derivatives from shared environments against fresh amplitudes."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+from flatray.network import Environments, Recipe, SiteTables
+from tests.network.lattices import amplitudes, random_configs, random_tensors, tables
+
+CASES = {
+    "chain": ((1, 5), Recipe(), {}),
+    "exact, square": ((3, 3), Recipe(), dict(bond=[2, 4], dtype="complex128")),
+    "exact, tall": ((4, 3), Recipe(), {}),
+    "exact, wide": ((3, 4), Recipe(), dict(order=4, bond=4, charges=(0, 1, 3, 2))),
+    "fit": ((4, 5), Recipe(4), dict(dtype="complex128")),
+    "svd": ((4, 4), Recipe(4, "svd"), dict(charges=(0, 1, 1))),
+    "z3": ((4, 3), Recipe(9), dict(order=3, bond=3, fermionic=False, charges=(0, 1, 2))),
+    "dense": ((4, 4), Recipe(4), dict(order=1, fermionic=False, charges=(0, 0))),
+}
+
+
+def setup(case):
+    shape, recipe, options = CASES[case]
+    tensors = random_tensors(shape, seed=3, **options)
+    return tables(shape, tensors), recipe, random_configs(tensors, 6), tensors[0].shape[4]
+
+
+def groups_of(n_sites, rng):
+    """Every site, every pair, and some groups of three and four."""
+    groups = [g for k in (1, 2) for g in itertools.combinations(range(n_sites), k)]
+    picks = (rng.choice(n_sites, size=k, replace=False) for k in [3, 4] * 10)
+    return groups + [tuple(sorted(pick.tolist())) for pick in picks]
+
+
+def changed(configs, group, states):
+    new = configs.copy()
+    new[:, list(group)] = states
+    return new
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_signed_ratios_of_any_change(case):
+    sites, recipe, configs, dim = setup(case)
+    rng = np.random.default_rng(0)
+    groups = groups_of(configs.shape[1], rng)
+    changes = [(g, rng.integers(dim, size=(2, len(configs), len(g)))) for g in groups]
+    ratios, _ = Environments(sites, recipe, configs).evaluate(changes, False)
+    new = np.concatenate([changed(configs, g, s) for g, states in changes for s in states])
+    expected = amplitudes(sites, Recipe(), new).reshape(np.shape(ratios))
+    np.testing.assert_allclose(ratios, expected / amplitudes(sites, Recipe(), configs), rtol=1e-7)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_environments_stay_right_during_sweeps(case):
+    sites, recipe, configs, dim = setup(case)
+    rng = np.random.default_rng(0)
+    groups = groups_of(configs.shape[1], rng)
+    groups = [groups[i] for i in rng.permutation(len(groups))[:60]]
+    environments, current = Environments(sites, recipe, configs), configs.copy()
+    visited, trials = [], []
+
+    def move(i, states, ratio):
+        np.testing.assert_array_equal(states, current[:, list(groups[i])])
+        proposal = rng.integers(dim, size=states.shape)
+        found, new = ratio(proposal), changed(current, groups[i], proposal)
+        trials.append((found, new, current.copy()))
+        accepted = (found > 0) & (rng.random(len(found)) < 0.8)
+        current[accepted] = new[accepted]
+        visited.append(i)
+        return accepted
+
+    for _ in range(2):
+        environments.sweep(groups, move)
+        after = environments.evaluate([], True)[1]
+        fresh = Environments(sites, recipe, current).evaluate([], True)[1]
+        np.testing.assert_allclose(np.hstack(after), np.hstack(fresh), atol=1e-7)
+    assert sorted(visited) == sorted(2 * list(range(len(groups))))
+    np.testing.assert_array_equal(environments.configs, current)
+    found, new, old = map(np.concatenate, zip(*trials, strict=True))
+    expected = amplitudes(sites, Recipe(), new) / amplitudes(sites, Recipe(), old)
+    np.testing.assert_allclose(found, np.abs(expected), rtol=1e-7)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_derivatives_match_finite_differences(case):
+    sites, recipe, configs, _ = setup(case)
+    rng = np.random.default_rng(0)
+    derivatives = Environments(sites, recipe, configs).evaluate([], True)[1]
+    slices = [sites.sampled(i, np.arange(d)) for i, (d, _) in enumerate(sites.grid.slice_shapes)]
+    psi = amplitudes(sites, Recipe(), configs)
+    for site, derivative in enumerate(derivatives):
+        # psi is linear in each tensor, so a step of any size is exact.
+        step = rng.normal(size=slices[site].shape)
+        moved = [x + step if i == site else x for i, x in enumerate(slices)]
+        expected = amplitudes(SiteTables(sites.grid, moved), Recipe(), configs) / psi - 1
+        found = (derivative * step[configs[:, site]]).sum(axis=1)
+        np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-9)
