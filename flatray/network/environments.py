@@ -65,6 +65,10 @@ def _on_host(x: Scaled) -> Scaled:
     return Scaled(value.astype(np.result_type(value, np.float64)), np.float64(to_numpy(x.log)))
 
 
+def _value(strip: Strip | None) -> Scaled | None:
+    return None if strip is None else _on_host(strip.chain.value_at(0))
+
+
 def _quotient(new: Scaled, old: Scaled) -> np.ndarray:
     with np.errstate(all="ignore"):  # the caller checks that its results are finite
         return new.value / old.value * np.exp(np.where(new.value == 0, 0, new.log - old.log))
@@ -81,7 +85,8 @@ class _Rerouted(NamedTuple):
 def _reroute(view: View, spots: tuple[Spot, ...], states: np.ndarray) -> _Rerouted:
     g, new = view.sites.grid.order, {spot: states[..., i] for i, spot in enumerate(spots)}
     (first_row, _), (last_row, _), column = min(spots), max(spots), max(c for _, c in spots)
-    projections, crossings, falling = {}, 0, None
+    projections, crossings = {}, 0
+    falling: Array = None
     for r in range(first_row, last_row + 1):
         moved: Array = None
         for c in range(min((c for row, c in spots if row == r), default=column), column + 1):
@@ -138,7 +143,7 @@ class Environments:
         """Offer each group a move: `move(i, states, ratio)` proposes, and returns who accepts."""
         tasks = _schedule(self._orientations, tuple(groups))
         for view, strip, alike in self._by_strip(tasks, self._orientations):
-            current = strip and _on_host(strip.chain.value_at(0))
+            current = _value(strip)
             for task in alike:
                 sites = list(groups[task.item])
                 trial = _Trial(view, strip, task, current)
@@ -162,7 +167,7 @@ class Environments:
         results: dict[int, Array] = {}
         signs = _Signs()
         for view, strip, alike in self._by_strip(tasks, self._orientations):
-            current = strip and _on_host(strip.chain.value_at(0))
+            current = _value(strip)
             for task in alike:
                 if task.item < len(changes):
                     trial = _Trial(view, strip, task, current)

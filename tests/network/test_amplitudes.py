@@ -14,11 +14,11 @@ from tests.network.lattices import (
 )
 
 KINDS = {
-    "spinful": dict(bond=[2, 4]),
-    "t-j": dict(charges=(0, 1, 1), dtype="complex128"),
-    "z4 fermions": dict(order=4, bond=4, charges=(0, 1, 3, 2)),
-    "z3": dict(order=3, bond=3, fermionic=False, charges=(0, 1, 2), dtype="complex128"),
-    "dense": dict(order=1, bond=[1, 2, 3], fermionic=False, charges=(0, 0)),
+    "spinful": {"bond": [2, 4]},
+    "t-j": {"charges": (0, 1, 1), "dtype": "complex128"},
+    "z4 fermions": {"order": 4, "bond": 4, "charges": (0, 1, 3, 2)},
+    "z3": {"order": 3, "bond": 3, "fermionic": False, "charges": (0, 1, 2), "dtype": "complex128"},
+    "dense": {"order": 1, "bond": [1, 2, 3], "fermionic": False, "charges": (0, 0)},
 }
 
 

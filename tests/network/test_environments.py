@@ -10,13 +10,13 @@ from tests.network.lattices import amplitudes, random_configs, random_tensors, t
 
 CASES = {
     "chain": ((1, 5), Recipe(), {}),
-    "exact, square": ((3, 3), Recipe(), dict(bond=[2, 4], dtype="complex128")),
+    "exact, square": ((3, 3), Recipe(), {"bond": [2, 4], "dtype": "complex128"}),
     "exact, tall": ((4, 3), Recipe(), {}),
-    "exact, wide": ((3, 4), Recipe(), dict(order=4, bond=4, charges=(0, 1, 3, 2))),
-    "fit": ((4, 5), Recipe(4), dict(dtype="complex128")),
-    "svd": ((4, 4), Recipe(4, "svd"), dict(charges=(0, 1, 1))),
-    "z3": ((4, 3), Recipe(9), dict(order=3, bond=3, fermionic=False, charges=(0, 1, 2))),
-    "dense": ((4, 4), Recipe(4), dict(order=1, fermionic=False, charges=(0, 0))),
+    "exact, wide": ((3, 4), Recipe(), {"order": 4, "bond": 4, "charges": (0, 1, 3, 2)}),
+    "fit": ((4, 5), Recipe(4), {"dtype": "complex128"}),
+    "svd": ((4, 4), Recipe(4, "svd"), {"charges": (0, 1, 1)}),
+    "z3": ((4, 3), Recipe(9), {"order": 3, "bond": 3, "fermionic": False, "charges": (0, 1, 2)}),
+    "dense": ((4, 4), Recipe(4), {"order": 1, "fermionic": False, "charges": (0, 0)}),
 }
 
 
