@@ -1,6 +1,6 @@
 """The only layer that names torch, JAX or CuPy. Everything above calls `Backend.xp`."""
 
-from flatray.backend.base import Array, Backend, Table
+from flatray.backend.base import Array, Backend, Rule, Table
 from flatray.backend.registry import (
     Place,
     backend_of,
@@ -15,6 +15,7 @@ __all__ = [
     "Array",
     "Backend",
     "Place",
+    "Rule",
     "Table",
     "backend_of",
     "compiled",

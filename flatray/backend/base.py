@@ -1,13 +1,32 @@
 """What we need from an array library beyond the array API standard."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import array_api_compat
 import numpy as np
 
 Array: TypeAlias = Any
 """An array of any backend."""
+
+Arrays: TypeAlias = tuple[Array, ...]
+
+
+class Rule(NamedTuple):
+    """A function of one array, with its own first derivative. `options` are hashable."""
+
+    plain: Callable[..., Arrays]
+    """(a, options) -> outputs, when no derivative is wanted."""
+    prepare: Callable[..., tuple[Arrays, Any]]
+    """(a, options) -> outputs, and what `tangent` needs."""
+    tangent: Callable[..., Arrays]
+    """(saved, da, options) -> the changes of the outputs, linear in da."""
+
+
+FIRST_ORDER_ONLY = (
+    "flatray's QR, SVD and eigh have first derivatives only. "
+    "For a second derivative, take finite differences of the gradient."
+)
 
 
 class Backend:
@@ -17,6 +36,8 @@ class Backend:
     xp: Any
     compiles = False
     """Whether each new shape costs a compilation, so that callers should keep shapes static."""
+    on_host = False
+    """Whether values can always be read at no cost."""
 
     def asarray(self, x: Any, dtype: str | None = None, device: Any = None) -> Array:
         """Host data, or an array of this backend, with the given dtype on the given device."""
@@ -40,6 +61,14 @@ class Backend:
     def find_device(self, name: Any) -> Any:
         """The device that a user calls `name`; None is the library's default."""
         return name
+
+    def device_count(self, kind: str) -> int:
+        """How many accelerators of a kind ("cuda" or "gpu") this process sees."""
+        return 0
+
+    def device_memory(self, device: Any) -> int | None:
+        """The bytes of an accelerator; None for the CPU."""
+        return None
 
     def like(self, host: Any, x: Array, dtype: str | None = None) -> Array:
         """Host data on the device of `x`."""
@@ -76,6 +105,37 @@ class Backend:
         """The largest modulus along the last axis, raised to a normal number so that it divides."""
         size = self.xp.max(self.xp.abs(x), axis=-1)
         return size + float(self.xp.finfo(size.dtype).smallest_normal)
+
+    def qr(self, a: Array) -> Arrays:
+        return tuple(self.xp.linalg.qr(a))
+
+    def svd(self, a: Array) -> Arrays:
+        """The thin SVD. Like `eigh` and `expm`, it may hang unless every entry is finite."""
+        return tuple(self.xp.linalg.svd(a, full_matrices=False))
+
+    def eigh(self, a: Array) -> Arrays:
+        return tuple(self.xp.linalg.eigh(a))
+
+    def cholesky(self, a: Array) -> Array:
+        """The lower factor. It holds NaN for each matrix that is not positive definite."""
+        return self.xp.linalg.cholesky(a)
+
+    def solve(self, a: Array, b: Array) -> Array:
+        """a^-1 b for stacks of matrices. It is not finite where `a` is singular."""
+        return self.xp.linalg.solve(a, b)
+
+    def expm(self, a: Array) -> Array:
+        from scipy.linalg import expm
+
+        # Gates are small and made once, so a library without a batched form goes by the host.
+        return self.like(expm(self.to_numpy(a)), a, self.dtype_name(a))
+
+    def stop_gradient(self, x: Array) -> Array:
+        return x
+
+    def apply(self, rule: Rule, a: Array, options: Any = None) -> Arrays:
+        """Evaluate a rule, so that the library's transforms use its derivative."""
+        return rule.plain(a, options)
 
     def is_traced(self, x: Array) -> bool:
         """Whether the values of `x` are out of reach, as under `jit` or `vmap`."""

@@ -1,12 +1,34 @@
 """JAX."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from flatray.backend.base import Array, Backend, Table
+from flatray.backend.base import FIRST_ORDER_ONLY, Array, Arrays, Backend, Rule, Table
+
+
+@jax.custom_jvp
+def _last_derivative(a: Array) -> Array:
+    return a
+
+
+@_last_derivative.defjvp
+def _refuse(primals: Arrays, tangents: Arrays) -> Arrays:
+    raise NotImplementedError(FIRST_ORDER_ONLY)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _apply(rule: Rule, options: Any, a: Array) -> Arrays:
+    return rule.plain(a, options)
+
+
+@_apply.defjvp
+def _apply_forward(rule: Rule, options: Any, primals: Arrays, tangents: Arrays) -> Arrays:
+    outputs, saved = rule.prepare(_last_derivative(primals[0]), options)
+    return outputs, rule.tangent(saved, tangents[0], options)
 
 
 class JaxBackend(Backend):
@@ -34,6 +56,16 @@ class JaxBackend(Backend):
         except (RuntimeError, IndexError, ValueError) as error:
             raise ValueError(f"JAX has no device {name!r}; it sees {jax.devices()}.") from error
 
+    def device_count(self, kind: str) -> int:
+        try:
+            return jax.local_device_count(kind)
+        except RuntimeError:
+            return 0
+
+    def device_memory(self, device: Any) -> int | None:
+        device = self.find_device(device) or jax.devices()[0]
+        return (device.memory_stats() or {}).get("bytes_limit")
+
     def constant(self, table: Table, x: Array, dtype: str | None = None) -> Array:
         # JAX takes host operands, and an array made while tracing must not be cached.
         return table.host if dtype is None else table.host.astype(dtype)
@@ -44,6 +76,15 @@ class JaxBackend(Backend):
     def matmul(self, a: Array, b: Array) -> Array:
         # The default on recent GPUs is TF32, which keeps three digits.
         return jnp.matmul(a, b, precision="highest")
+
+    def expm(self, a: Array) -> Array:
+        return jax.scipy.linalg.expm(a, max_squarings=32)
+
+    def stop_gradient(self, x: Array) -> Array:
+        return jax.lax.stop_gradient(x)
+
+    def apply(self, rule: Rule, a: Array, options: Any = None) -> Arrays:
+        return _apply(rule, options, a)
 
     def is_traced(self, x: Array) -> bool:
         return isinstance(x, jax.core.Tracer)

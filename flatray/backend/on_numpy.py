@@ -1,16 +1,31 @@
 """NumPy, through its methods: the hot loops cannot afford the wrappers' overhead."""
 
+from collections.abc import Callable
 from typing import Any
 
 import array_api_compat.numpy
 import numpy as np
 
-from flatray.backend.base import Array, Backend, Table
+from flatray.backend.base import Array, Arrays, Backend, Table
+
+# np.linalg computes single precision in double, and one failure spoils a whole stack. Its kernels
+# do neither. They are private, so each use has a public fallback.
+_KERNELS = getattr(np.linalg, "_umath_linalg", None)
+
+_LARGE_QR = 2**14
+"""From this rows * columns * rank on, a loop in single precision beats np.linalg.qr."""
+
+
+def _factor(kernel: str, public: Callable[..., Any], *stacks: Array) -> Any:
+    """Run a LAPACK kernel, with NaN for each matrix on which it fails."""
+    with np.errstate(all="ignore"):
+        return getattr(_KERNELS, kernel, public)(*stacks)
 
 
 class NumPyBackend(Backend):
     name = "numpy"
     xp = array_api_compat.numpy
+    on_host = True
 
     def asarray(self, x: Any, dtype: str | None = None, device: Any = None) -> Array:
         return np.asarray(x, dtype=dtype)
@@ -52,3 +67,38 @@ class NumPyBackend(Backend):
 
     def is_complex(self, x: Array) -> bool:
         return x.dtype.kind == "c"
+
+    def qr(self, a: Array) -> Arrays:
+        *batch, m, n = a.shape
+        k = min(m, n)
+        if a.dtype.char not in "fF" or m * n * k < _LARGE_QR:
+            return tuple(np.linalg.qr(a))
+        from scipy.linalg import get_lapack_funcs
+
+        reflect, expand = get_lapack_funcs(("geqrf", "orgqr"), (a,))
+        q, r = np.empty((*batch, m, k), a.dtype), np.empty((*batch, k, n), a.dtype)
+        for i in np.ndindex(*batch):
+            packed, scales = reflect(a[i], lwork=64 * n)[:2]
+            r[i] = packed[:k]
+            q[i] = expand(packed[:, :k], scales, lwork=64 * k, overwrite_a=True)[0]
+        return q, np.triu(r)
+
+    def svd(self, a: Array) -> Arrays:
+        u, s, vh = _factor("svd_s", super().svd, a)
+        failed = np.isnan(s[..., 0])
+        if failed.any():
+            from scipy.linalg import svd
+
+            # Divide and conquer fails on rare matrices, where the slower driver converges.
+            for i in map(tuple, np.argwhere(failed)):
+                u[i], s[i], vh[i] = svd(a[i], full_matrices=False, lapack_driver="gesvd")
+        return u, s, vh
+
+    def eigh(self, a: Array) -> Arrays:
+        return _factor("eigh_lo", super().eigh, a)
+
+    def cholesky(self, a: Array) -> Array:
+        return _factor("cholesky_lo", super().cholesky, a)
+
+    def solve(self, a: Array, b: Array) -> Array:
+        return _factor("solve", super().solve, a, b)

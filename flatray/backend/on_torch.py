@@ -7,7 +7,61 @@ import numpy as np
 import torch
 from torch.utils import _pytree
 
-from flatray.backend.base import Array, Backend, Table
+from flatray.backend.base import FIRST_ORDER_ONLY, Array, Arrays, Backend, Rule, Table
+
+_functorch = torch._C._functorch
+
+
+class _LastDerivative(torch.autograd.Function):
+    """Passes a derivative at `a` on, and refuses to be differentiated itself."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(derivative: Array, a: Array) -> Array:
+        return derivative.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Arrays, output: Array) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *changes: Array) -> Array:
+        raise NotImplementedError(FIRST_ORDER_ONLY)
+
+    jvp = backward
+
+
+class _Change(torch.autograd.Function):
+    """Zero, with the first derivative of `a`."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(a: Array) -> Array:
+        return torch.zeros_like(a)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Arrays, output: Array) -> None:
+        ctx.save_for_backward(*inputs)
+        ctx.save_for_forward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, change: Array) -> Array:
+        return _LastDerivative.apply(change, *ctx.saved_tensors)
+
+    jvp = backward
+
+
+def _is_differentiated(x: Array) -> bool:
+    if torch.compiler.is_compiling():
+        return torch.is_grad_enabled()
+    while _functorch.is_functorch_wrapped_tensor(x):
+        if _functorch.is_gradtrackingtensor(x):
+            return True
+        x = _functorch.get_unwrapped(x)
+    backward = x.requires_grad and torch.is_grad_enabled()
+    return backward or torch.autograd.forward_ad.unpack_dual(x).tangent is not None
 
 
 class TorchBackend(Backend):
@@ -29,6 +83,14 @@ class TorchBackend(Backend):
         except (RuntimeError, AssertionError) as error:
             raise ValueError(f"torch cannot use the device {name!r}; try 'cpu'.") from error
 
+    def device_count(self, kind: str) -> int:
+        return torch.cuda.device_count()
+
+    def device_memory(self, device: Any) -> int | None:
+        device = self.find_device(device)
+        on_gpu = device.type == "cuda"
+        return torch.cuda.get_device_properties(device).total_memory if on_gpu else None
+
     def constant(self, table: Table, x: Array, dtype: str | None = None) -> Array:
         if torch.is_inference_mode_enabled():
             # A tensor made in this mode would break later gradients.
@@ -48,8 +110,31 @@ class TorchBackend(Backend):
     def is_complex(self, x: Array) -> bool:
         return x.is_complex()
 
+    def cholesky(self, a: Array) -> Array:
+        factor, failed = torch.linalg.cholesky_ex(a)
+        return torch.where(failed[..., None, None] == 0, factor, torch.nan)
+
+    def solve(self, a: Array, b: Array) -> Array:
+        # With fewer axes than `a`, torch could read `b` as a stack of vectors.
+        return torch.linalg.solve_ex(a, b[(None,) * (a.ndim - b.ndim)])[0]
+
+    def expm(self, a: Array) -> Array:
+        return torch.linalg.matrix_exp(a.contiguous())
+
+    def stop_gradient(self, x: Array) -> Array:
+        return x.detach()
+
+    def apply(self, rule: Rule, a: Array, options: Any = None) -> Arrays:
+        if not _is_differentiated(a):
+            return rule.plain(a.detach(), options)
+        # Adding the tangent of a change that is zero lets torch transpose the rule by itself.
+        outputs, saved = rule.prepare(a.detach(), options)
+        change = a - a.detach() if torch.compiler.is_compiling() else _Change.apply(a)
+        tangents = rule.tangent(saved, change, options)
+        return tuple(x + dx for x, dx in zip(outputs, tangents, strict=True))
+
     def is_traced(self, x: Array) -> bool:
-        return torch.compiler.is_compiling() or torch._C._functorch.is_functorch_wrapped_tensor(x)
+        return torch.compiler.is_compiling() or _functorch.is_functorch_wrapped_tensor(x)
 
     def register_container(self, cls: Any) -> None:
         _pytree.register_pytree_node(

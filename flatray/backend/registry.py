@@ -13,7 +13,12 @@ from flatray.backend.base import Array, Backend
 
 DTYPES = ("float32", "float64", "complex64", "complex128")
 
-_CLASSES = {"numpy": "NumPyBackend", "torch": "TorchBackend", "jax": "JaxBackend"}
+_CLASSES = {
+    "numpy": "NumPyBackend",
+    "torch": "TorchBackend",
+    "jax": "JaxBackend",
+    "cupy": "CuPyBackend",
+}
 _PACKAGES = {"jaxlib": "jax", "builtins": "numpy"}
 
 _loaded: dict[str, Backend] = {}
@@ -48,6 +53,13 @@ def _load(name: str) -> Backend:
     return backend
 
 
+def add_backend(backend: Backend, package: str) -> None:
+    """Let `backend` hold the arrays whose classes live in `package`; the tests add one."""
+    with _loading:
+        _loaded[backend.name] = backend
+        _PACKAGES[package] = backend.name
+
+
 def backend_of(x: Array) -> Backend:
     """The backend that holds `x`. Python numbers count as NumPy's."""
     try:
@@ -56,7 +68,7 @@ def backend_of(x: Array) -> Backend:
         for cls in type(x).__mro__:
             package = cls.__module__.partition(".")[0]
             name = _PACKAGES.get(package, package)
-            if name in _CLASSES and cls is not object:
+            if (name in _CLASSES or name in _loaded) and cls is not object:
                 return _by_type.setdefault(type(x), get_backend(name))
         raise TypeError(
             f"Expected an array of {', '.join(_CLASSES)}, not a {type(x).__name__}."

@@ -10,7 +10,8 @@ from flatray.array.execute import gather, look_up, static
 from flatray.array.spectrum import Spectrum
 from flatray.array.stored import Flat, arrange, moved
 from flatray.backend import Array, Table
-from flatray.structure.index import Index
+from flatray.linalg.padding import without_padding
+from flatray.structure.index import Index, whole_number
 from flatray.structure.layout import Axes, Layout
 from flatray.structure.moves import PLANS, gather_table
 from flatray.structure.products import normal_axes
@@ -104,6 +105,7 @@ class Split(Generic[Flat]):
     def _factor(
         self, matrices: Array, layout: Layout, bond: int, charged: bool, flip: bool
     ) -> Flat:
+        matrices = without_padding(matrices, layout, self.x.total if charged else 0)
         if charged:
             return self.x.with_matrices(matrices, layout)
         neutral = type(self.x)(matrices, layout, label=self.x.label)
@@ -129,7 +131,7 @@ class Split(Generic[Flat]):
         sectors, rows, cols = self.x.layout.shape
         if max_bond is None:
             return min(rows, cols)
-        if max_bond < sectors:
+        if whole_number(max_bond, "max_bond") < sectors:
             raise ValueError(
                 f"max_bond={max_bond} cannot hold the {sectors} equal sectors of a "
                 f"Z{self.x.order} bond. Use at least {sectors}."
