@@ -29,6 +29,10 @@ FIRST_ORDER_ONLY = (
 )
 
 
+TINY_GRAM = 1e-150
+"""Keeps the Gram matrix of a zero column definite, in double precision."""
+
+
 class Backend:
     """An array library. The defaults use the array API alone; subclasses mend or speed it up."""
 
@@ -119,6 +123,13 @@ class Backend:
     def cholesky(self, a: Array) -> Array:
         """The lower factor. It holds NaN for each matrix that is not positive definite."""
         return self.xp.linalg.cholesky(a)
+
+    def whitener(self, x: Array, shift: float) -> Array:
+        """L^-H, where L L^H is x^H x with its diagonal raised by the factor 1 + `shift`."""
+        eye = self.xp.eye(x.shape[-1], dtype=x.dtype, device=self.device(x))
+        gram = self.matmul(self.swap(self.conj(x)), x) * (1 + shift * eye) + TINY_GRAM * eye
+        lower = self.cholesky(gram)
+        return self.swap(self.conj(self.solve(lower, self.xp.broadcast_to(eye, lower.shape))))
 
     def solve(self, a: Array, b: Array) -> Array:
         """a^-1 b for stacks of matrices. It is not finite where `a` is singular."""

@@ -6,7 +6,7 @@ from typing import Any
 import array_api_compat.numpy
 import numpy as np
 
-from flatray.backend.base import Array, Arrays, Backend, Table
+from flatray.backend.base import TINY_GRAM, Array, Arrays, Backend, Table
 
 # np.linalg computes single precision in double, and one failure spoils a whole stack. Its kernels
 # do neither. They are private, so each use has a public fallback.
@@ -20,6 +20,21 @@ def _factor(kernel: str, public: Callable[..., Any], *stacks: Array) -> Any:
     """Run a LAPACK kernel, with NaN for each matrix on which it fails."""
     with np.errstate(all="ignore"):
         return getattr(_KERNELS, kernel, public)(*stacks)
+
+
+def _eliminate_across_stack(gram: Array) -> Array:
+    """L^-H for many small G = L L^H: reduce [G, 1] to [L^H, L^-1] with the stack as inner axis."""
+    count, n, _ = gram.shape
+    work = np.zeros((n, 2 * n, count), gram.dtype)
+    work[:, :n] = gram.transpose(1, 2, 0)
+    work.reshape(-1, count)[n :: 2 * n + 1] = 1
+    with np.errstate(all="ignore"):
+        for j in range(n):
+            row = work[j, j : n + j + 1]
+            if j:
+                row -= np.einsum("kb,kcb->cb", work[:j, j].conj(), work[:j, j : n + j + 1])
+            row *= 1 / np.sqrt(row[0].real)
+    return np.conjugate(work[:, n:].transpose(2, 1, 0), order="C")
 
 
 class NumPyBackend(Backend):
@@ -99,6 +114,23 @@ class NumPyBackend(Backend):
 
     def cholesky(self, a: Array) -> Array:
         return _factor("cholesky_lo", super().cholesky, a)
+
+    def whitener(self, x: Array, shift: float) -> Array:
+        # LAPACK's inverse spends most of its time on set-up at these sizes.
+        n = x.shape[-1]
+        # The copy steers NumPy from syrk, which has no kernel for small matrices, to gemm.
+        gram = (np.conjugate(x).swapaxes(-1, -2) @ x).reshape(-1, n * n)
+        gram[:, :: n + 1] = gram[:, :: n + 1] * (1 + shift) + TINY_GRAM
+        gram = gram.reshape(-1, n, n)
+        if len(gram) >= 16 * n:
+            return _eliminate_across_stack(gram).reshape(*x.shape[:-2], n, n)
+        # The Cholesky factor of [[G, 1], [1, huge]] holds L^-H below L.
+        bordered = np.zeros((len(gram), 2 * n, 2 * n), gram.dtype)
+        bordered[:, :n, :n] = gram
+        flat = bordered.reshape(len(gram), -1)
+        flat[:, 2 * n * n :: 2 * n + 1] = 1
+        flat[:, 2 * n * n + n :: 2 * n + 1] = TINY_GRAM**-2
+        return self.cholesky(bordered)[:, n:, :n].reshape(*x.shape[:-2], n, n)
 
     def solve(self, a: Array, b: Array) -> Array:
         return _factor("solve", super().solve, a, b)

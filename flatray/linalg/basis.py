@@ -1,12 +1,11 @@
 """An orthonormal basis for the columns of stacked tall matrices, without the triangular factor."""
 
 from flatray.backend import Array, backend_of
-
-BASES = ("householder", "gram")
+from flatray.linalg.matrices import differentiable_basis
+from flatray.linalg.matrices import differentiable_basis
 
 _DOUBLE = {"float32": "float64", "complex64": "complex128"}
 _SHIFT = 1e-13
-_TINY = 1e-150
 
 
 def orthonormal_basis(x: Array, method: str) -> Array:
@@ -14,21 +13,23 @@ def orthonormal_basis(x: Array, method: str) -> Array:
 
     "householder" is LAPACK's QR. "gram" is a Cholesky QR in double precision, which batches far
     better. Its shift keeps dependent columns finite: they come out shorter than 1, or zero.
-    One round resolves single precision; double precision takes two.
+    One round resolves single precision; double precision takes three.
     """
+    return differentiable_basis(_FINDERS[method], x)
+
+
+def _by_reflections(x: Array) -> Array:
+    return backend_of(x).qr(x)[0]
+
+
+def _by_gram(x: Array) -> Array:
     backend = backend_of(x)
-    if method == "householder":
-        return backend.xp.linalg.qr(x)[0]
     dtype = backend.dtype_name(x)
-    if dtype not in _DOUBLE:
-        return _cholesky_round(_cholesky_round(x))
-    return backend.astype(_cholesky_round(backend.astype(x, _DOUBLE[dtype])), dtype)
+    x = backend.astype(x, _DOUBLE.get(dtype, dtype))
+    for _ in range(1 if dtype in _DOUBLE else 3):
+        x = backend.matmul(x, backend.whitener(x, _SHIFT))
+    return backend.astype(x, dtype)
 
 
-def _cholesky_round(x: Array) -> Array:
-    backend = backend_of(x)
-    xp = backend.xp
-    gram = backend.matmul(backend.swap(backend.conj(x)), x)
-    eye = xp.eye(x.shape[-1], dtype=x.dtype, device=backend.device(x))
-    lower = xp.linalg.cholesky(gram * (1 + _SHIFT * eye) + _TINY * eye)
-    return backend.matmul(x, backend.swap(backend.conj(xp.linalg.inv(lower))))
+_FINDERS = {"householder": _by_reflections, "gram": _by_gram}
+BASES = tuple(_FINDERS)

@@ -22,7 +22,7 @@ from flatray.network.nodes import Node, join, only, without
 METHODS = ("fit", "svd")
 
 Row: TypeAlias = Callable[[int, str], Node]
-"""The site in a column, with the legs "lurd" and stored with the given ones as its columns."""
+"""The site in a column, with the legs "lurd" and stored with the given ones as its rows."""
 
 AS_BOUNDARY = str.maketrans("bdB", "auA")
 
@@ -61,7 +61,7 @@ class Boundary(NamedTuple):
 
 def first_row(row: Row, width: int) -> Boundary:
     names = str.maketrans("ldr", "auA")
-    nodes = [row(c, "dr").renamed(names) for c in range(width)]
+    nodes = [row(c, "l").renamed(names) for c in range(width)]
     return Boundary([node.ordered(only("auA", node.legs)) for node in nodes], 0.0)
 
 

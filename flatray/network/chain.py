@@ -72,7 +72,7 @@ class Chain:
         self._after: list[tuple[Node, Array]] = [end]  # from the last node backwards
 
     def _fitted(self, k: int, node: Node) -> Node:
-        return node.as_operand(self._steps[k].new, self._steps[k].inner)
+        return node.as_operand(self._steps[k].inner, self._steps[k].new)
 
     def _ready(self, k: int, partial: Node, log: Array, rescale: bool) -> tuple[Node, Array]:
         """A product of the nodes before k, arranged to meet node k."""

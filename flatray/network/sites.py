@@ -46,7 +46,7 @@ class _Form(NamedTuple):
 def _form(site: Site, mirrored: bool, inner: str) -> _Form:
     own = site.legs.translate(MIRROR) if mirrored else site.legs
     legs = only(BONDS, own)
-    sides = without(legs, inner), only(inner, legs)
+    sides = only(inner, legs), without(legs, inner)
     layout = site.stack.arranged(*(tuple(map(own.index, side)) for side in sides))
     rows, cols = (tuple(map(legs.index, side)) for side in sides)
     indices = tuple(layout.indices[own.index(leg)] for leg in legs)
@@ -95,7 +95,7 @@ class Sites:
     """Any of the numbers, for their backend and device."""
 
     def node(self, number: int, mirrored: bool, projection: Projection, inner: str) -> Node:
-        """The neutral tensor of a site, stored with the legs `inner` as its columns."""
+        """The neutral tensor of a site, stored with the legs `inner` as its rows."""
         raise NotImplementedError
 
     def sampled(self, number: int, state: np.ndarray) -> Array:

@@ -116,9 +116,13 @@ class PEPS:
     def walk(self, configs: np.ndarray) -> "PEPSWalk":
         return PEPSWalk(self, configs)
 
+    @property
+    def derivatives_per_sample(self) -> int:
+        return sum(n for _, n in self.grid.slice_shapes)
+
     def bytes_per_walker(self, *, derivatives: bool) -> int:
         numbers = working_size(self.grid, self.recipe)
-        numbers += 2 * derivatives * sum(n for _, n in self.grid.slice_shapes)
+        numbers += 2 * derivatives * self.derivatives_per_sample
         return (
             numbers * np.dtype(place_of(self.parameters).dtype).itemsize + 128 * self.space.n_sites
         )
