@@ -98,7 +98,7 @@ class Connector:
         for move in moves:
             by_sites[tuple(site for site, _ in move)].append(move)
         tables: dict[tuple[int, int], dict[tuple[int, ...], np.ndarray]] = defaultdict(dict)
-        flips = {1: []} | {self._rows[move]: [flip for _, flip in move] for move in moves}
+        flips = {self._rows[move]: [flip for _, flip in move] for move in moves}
         for sites, group in by_sites.items():
             rows = np.array([[self._rows[move]] for move in group])
             if dim ** len(sites) <= MAX_TABULATED:
@@ -118,7 +118,7 @@ class Connector:
                     dim ** np.arange(k)[::-1] if codes > 1 else np.zeros(k, dtype=np.int64),
                     codes * np.arange(len(members) * slots).reshape(-1, slots, 1),
                     rows.ravel(),
-                    np.array([flips[row] or [0] * k for row in rows.ravel().tolist()]),
+                    np.array([flips.get(row, [0] * k) for row in rows.ravel().tolist()]),
                 )
             )
         return groups
@@ -157,7 +157,7 @@ class Connector:
                 values *= part.elements.take(codes[sites] + offsets)
             weights += part.sums @ values
 
-        connections = []
+        connections: list[Connection] = []
         for group in self._groups:
             old = states[group.sites]  # (G, k, B)
             entries = group.offsets + np.einsum("gkb,k->gb", old, group.strides)[:, None]

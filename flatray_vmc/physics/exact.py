@@ -79,7 +79,7 @@ def exact_ground_state(hamiltonian: Operator) -> tuple[float, np.ndarray]:
     shifted = scipy.sparse.linalg.LinearOperator(
         matrix.shape, matvec=lambda x: matrix @ x - shift * x, dtype=matrix.dtype
     )
-    values, vectors = scipy.sparse.linalg.eigsh(shifted, k=1, which="SA", v0=first, tol=1e-12)
+    values, vectors = scipy.sparse.linalg.eigsh(shifted, k=1, which="SA", v0=first, tol=1e-10)
     return float(values[0] + shift), vectors[:, 0]
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Mapping
 from dataclasses import dataclass
 from decimal import Decimal
@@ -16,7 +17,7 @@ from flatray_vmc.physics.local import LOCAL_SPACES, LocalSpace
 
 MAX_ENUMERATED = 3_000_000
 
-_CHOICES = {
+_CHOICES: dict[str, tuple[list[tuple[str, ...]], str]] = {
     "spinful": ([("n_up", "n_down"), ("n",)], "n_up and n_down, or only their sum n"),
     "t-j": ([("n_up", "n_down"), ("n",)], "n_up and n_down, or only their sum n"),
     "spinless": ([("n",)], "n"),
@@ -105,17 +106,20 @@ class Space:
     @cached_property
     def _compositions(self) -> dict[tuple[int, ...], int]:
         """How often each local state can occur, with the number of such configurations."""
-        sites, numbers = self.n_sites, self.numbers
-        orders = [math.factorial(m) for m in range(sites + 1)]
-        ones = np.arange(sites + 1)
+        sites, fixed = self.n_sites, dict(zip(self.conserved, self.counts, strict=True))
+        kinds = list(zip(self.local.up, self.local.down, strict=True))
+        particles = sum(self.counts) if self.local.fermionic else sites
+        factorials = list(itertools.accumulate(range(1, sites + 1), operator.mul, initial=1))
         found = {}
-        for higher in itertools.product(range(sites + 1), repeat=self.local.dim - 2):
-            missing = self.counts - np.array(higher, dtype=np.int64) @ numbers[2:]
-            zeros = sites - sum(higher) - ones
-            totals = np.outer(zeros, numbers[0]) + np.outer(ones, numbers[1])
-            for m in np.flatnonzero((zeros >= 0) & (totals == missing).all(axis=1)):
-                composition = (int(zeros[m]), int(m), *higher)
-                found[composition] = orders[sites] // math.prod(orders[k] for k in composition)
+        for up in [fixed["n_up"]] if "n_up" in fixed else range(particles + 1):
+            down = particles - up
+            for both in range(min(up, down) + 1 if (1, 1) in kinds else 1):
+                empty = sites - particles + both
+                often = {(0, 0): empty, (1, 0): up - both, (0, 1): down - both, (1, 1): both}
+                composition = tuple(often[kind] for kind in kinds)
+                if empty >= 0 and sum(composition) == sites:
+                    repeats = math.prod(factorials[m] for m in composition)
+                    found[composition] = factorials[sites] // repeats
         return found
 
     @cached_property

@@ -180,3 +180,14 @@ def witness(terms: Terms, n_sites: int, dim: int) -> Term | None:
         if (abs(parts.sum(axis=0)) > 100 * ROUNDING * abs(parts).sum(axis=0)).any():
             return max(group, key=lambda term: abs(terms[term]))
     return None
+
+
+def dense_matrix(term: Term, local: LocalSpace) -> np.ndarray:
+    """The matrix of a term in a system that has only the term's sites."""
+    matrix, states = np.ones((1, 1)), np.arange(local.dim)
+    string = np.ones(1)
+    for factor in term:
+        block = np.array(factor.elements)[:, None] * (states[:, None] ^ factor.flip == states)
+        matrix = np.kron(matrix * string if is_odd(factor.flip, local) else matrix, block)
+        string = np.kron(string, (-1) ** np.array(local.parities))
+    return matrix
