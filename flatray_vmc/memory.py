@@ -76,7 +76,7 @@ def _default(place: Place) -> int:
     """Three quarters of this rank's share of the node, or of its accelerator if that is less."""
     backend, ranks = get_backend(place.backend), world()
     share = _node_memory() // ranks.local_size
-    if on_device := getattr(backend, "device_memory", lambda _: None)(place.device):
+    if on_device := backend.device_memory(place.device):
         sharing = math.ceil(ranks.local_size / max(1, backend.device_count("gpu")))
         share = min(share, on_device // sharing)
     return share * 3 // 4

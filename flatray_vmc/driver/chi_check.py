@@ -35,15 +35,14 @@ def with_larger_chi(psi: Any, check_chi: bool | int | str) -> State | None:
     """The state to compare with, if `psi` is an approximate contraction and a check is wanted."""
     if not isinstance(check_chi, bool) and check_chi != "exact":
         check_chi = whole_number("check_chi", check_chi, 1)
-    chi = getattr(psi, "chi", None)
     # A TNF is defined by its chi, so another chi would be another wavefunction.
-    if check_chi is False or not isinstance(chi, int) or psi.ansatz == "tnf":
+    if check_chi is False or not getattr(psi, "truncates", False) or psi.ansatz == "tnf":
         return None
-    if not isinstance(check_chi, bool | str) and check_chi <= chi:
-        raise ValueError(f"check_chi={check_chi} must exceed the state's chi={chi}, or be False.")
-    if not hasattr(psi, "with_chi"):
-        return None
-    return psi.with_chi(2 * chi if check_chi is True else check_chi)
+    if not isinstance(check_chi, bool | str) and check_chi <= psi.chi:
+        raise ValueError(
+            f"check_chi={check_chi} must exceed the state's chi={psi.chi}, or be False."
+        )
+    return psi.with_chi(2 * psi.chi if check_chi is True else check_chi)
 
 
 class Comparison:

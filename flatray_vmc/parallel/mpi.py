@@ -2,7 +2,9 @@
 
 import atexit
 import contextlib
+import math
 import os
+import pickle
 import sys
 import time
 from collections.abc import Iterator, Sequence
@@ -14,6 +16,19 @@ from mpi4py import MPI
 from flatray_vmc.parallel.ranks import Ranks, own_cores
 
 T = TypeVar("T")
+
+
+_yield_core = getattr(os, "sched_yield", lambda: None)
+
+
+def _wait(*requests: MPI.Request, patience: float = math.inf) -> None:
+    """Wait without taking the core from a rank that still works, asleep after `patience` seconds."""
+    begun = time.perf_counter()
+    while not MPI.Request.Testall(requests):
+        if time.perf_counter() - begun > patience:
+            time.sleep(5e-4)
+        else:
+            _yield_core()
 
 
 class MPIRanks(Ranks):
@@ -45,17 +60,9 @@ class MPIRanks(Ranks):
         atexit.register(lambda: None if MPI.Is_finalized() else self._meet(leaving=True))
 
     def _meet(self, *, leaving: bool = False) -> None:
-        """Open a collective operation, by counting the ranks that are exiting instead.
-
-        Waiting sleeps, where MPI would spin and take the core from a rank that still works.
-        """
+        """Open a collective operation, by counting the ranks that are exiting instead."""
         gone = np.array([leaving], np.int32)
-        request = self._comm.Iallreduce(MPI.IN_PLACE, gone)
-        begun = time.perf_counter()
-        while not request.Test():
-            waited = time.perf_counter() - begun
-            if waited > 1e-3:
-                time.sleep(min(waited / 20, 2e-3))
+        _wait(self._comm.Iallreduce(MPI.IN_PLACE, gone), patience=1e-2)
         if 0 < gone[0] < self.size:
             if leaving:
                 print(f"Rank {self.rank} exited while others were waiting for it.", file=sys.stderr)
@@ -63,19 +70,23 @@ class MPIRanks(Ranks):
                 time.sleep(1)  # The rank that left speaks first.
             self.abort(1)
 
-    def _messages(self, array: np.ndarray, parts: int = 1) -> Iterator[np.ndarray]:
-        """Views of a contiguous array, of which `parts` fit in one message."""
+    def _messages(self, array: np.ndarray, limit: int | None = None) -> Iterator[np.ndarray]:
+        """Views of a contiguous array, each within the limit of a message."""
         flat = array.reshape(-1)
-        length = max(1, self.message_limit // parts // array.itemsize)
+        length = max(1, (limit or self.message_limit) // array.itemsize)
         return (flat[start : start + length] for start in range(0, flat.size, length))
 
     def collect(self, item: T) -> list[T]:
         self._meet()
-        return self._comm.allgather(item)
+        own, lengths = pickle.dumps(item), np.zeros(self.size, np.int64)
+        lengths[self.rank] = len(own)
+        _wait(self._comm.Iallgather(MPI.IN_PLACE, lengths))
+        whole = np.empty(lengths.sum(), np.uint8)
+        _wait(self._comm.Iallgatherv([own, MPI.BYTE], [whole, lengths.tolist(), MPI.BYTE]))
+        return [pickle.loads(part.data) for part in np.split(whole, np.cumsum(lengths)[:-1])]
 
     def broadcast(self, item: T) -> T:
-        self._meet()
-        return self._comm.bcast(item if self.is_root else None)
+        return self.collect([item] if self.is_root else [])[0][0]
 
     def barrier(self) -> None:
         self._meet()
@@ -84,7 +95,7 @@ class MPIRanks(Ranks):
         self._meet()
         array = np.require(array, requirements=["C", "W"])
         for message in self._messages(array):
-            self._comm.Bcast(message)
+            _wait(self._comm.Ibcast(message))
         self.bytes_sent += array.nbytes * self.is_root
         return array
 
@@ -92,11 +103,11 @@ class MPIRanks(Ranks):
         self._meet()
         array = np.require(array, requirements=["C", "W"])
         # Short messages, because the library allocates buffers of their size.
-        for message in self._messages(array, parts=64):
+        for message in self._messages(array, min(self.message_limit, 2**24)):
             if self.is_root:
-                self._comm.Reduce(MPI.IN_PLACE, message)
+                _wait(self._comm.Ireduce(MPI.IN_PLACE, message))
             else:
-                self._comm.Reduce(message, None)
+                _wait(self._comm.Ireduce(message, None))
         self.bytes_sent += array.nbytes * (not self.is_root)
         return array
 
@@ -111,13 +122,13 @@ class MPIRanks(Ranks):
         self.bytes_sent += own.nbytes
         if whole.nbytes <= self.message_limit:
             counts = [length * (whole.nbytes // max(1, len(whole))) for length in lengths]
-            self._comm.Allgatherv([own, MPI.BYTE], [whole, counts, MPI.BYTE])
+            _wait(self._comm.Iallgatherv([own, MPI.BYTE], [whole, counts, MPI.BYTE]))
             return whole
         for rank, rows in enumerate(np.split(whole, np.cumsum(lengths)[:-1])):
             if rank == self.rank and len(rows):
                 rows[...] = own
             for message in self._messages(rows):
-                self._comm.Bcast(message, root=rank)
+                _wait(self._comm.Ibcast(message, root=rank))
         return whole
 
     def exchange(
@@ -131,7 +142,7 @@ class MPIRanks(Ranks):
             incoming[source] = np.empty(shapes[source], sent.dtype)
             requests = [self._comm.Irecv(m, source) for m in self._messages(incoming[source])]
             requests += [self._comm.Isend(m, target) for m in self._messages(sent)]
-            MPI.Request.Waitall(requests)
+            _wait(*requests)
             self.bytes_sent += sent.nbytes
         return incoming
 

@@ -27,6 +27,10 @@ class Toy:
 
     ansatz = "toy"
 
+    @property
+    def derivatives_per_sample(self):
+        return self.features[0].size
+
     def find(self, configs):
         codes = configs @ self.space.local.dim ** np.arange(self.space.n_sites)[::-1]
         rows = np.searchsorted(self.codes, codes)
