@@ -5,10 +5,18 @@ from flatray.array.classes import FermionicArray, FlatArray, per_sample
 from flatray.array.conjugate import conj
 from flatray.array.contract import tensordot
 from flatray.array.create import from_blocks, from_dense, random
+from flatray.array.diagonal import diag, diagonal
+from flatray.array.einsum import einsum
 from flatray.array.fuse import fuse, unfuse
 from flatray.array.select import take
 from flatray.array.spectrum import Spectrum, multiply_diagonal
 from flatray.array.stored import transpose
+from flatray.array.wires import trace
+from flatray.interop.builders import random_mps, random_network, random_peps
+from flatray.interop.registration import register as _register
+from flatray.interop.sites import local_operator
+from flatray.interop.symmray import from_symmray, to_symmray
+from flatray.interop.terms import hamiltonian_terms
 from flatray.structure.index import Index
 
 __all__ = [
@@ -17,15 +25,28 @@ __all__ = [
     "Index",
     "Spectrum",
     "conj",
+    "diag",
+    "diagonal",
+    "einsum",
     "from_blocks",
     "from_dense",
+    "from_symmray",
     "fuse",
+    "hamiltonian_terms",
     "linalg",
+    "local_operator",
     "multiply_diagonal",
     "per_sample",
     "random",
+    "random_mps",
+    "random_network",
+    "random_peps",
     "take",
     "tensordot",
+    "to_symmray",
+    "trace",
     "transpose",
     "unfuse",
 ]
+
+_register()

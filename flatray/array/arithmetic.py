@@ -101,6 +101,15 @@ def multiply(x: Flat, y: Any) -> Any:
     return with_scalar(x, y, operator.mul)
 
 
+def divide(x: Flat, value: Any) -> Flat:
+    """In a batch 0 / 0 is 0, so that normalising leaves a sample of zeros as it is."""
+    divisor = operand(value, x.matrices, 3)
+    if isinstance(value, Stored):
+        xp = backend_of(divisor).xp
+        divisor = xp.where((divisor == 0) & (x.matrices == 0), xp.ones_like(divisor), divisor)
+    return x.with_matrices(x.matrices / divisor)
+
+
 def power(x: Flat, exponent: Any) -> Flat:
     if x.ndim and not (isinstance(exponent, int | float) and exponent > 0):
         raise ValueError(
@@ -110,13 +119,17 @@ def power(x: Flat, exponent: Any) -> Flat:
     return with_scalar(unsigned(x), exponent, operator.pow)
 
 
-def reflected(x: Flat, value: Any, how: Binary) -> Flat:
-    """`how(value, x)`, for the operations that keep no zero and so need rank 0."""
+def check_rank_zero(x: Stored, name: str) -> None:
     if x.ndim:
         raise TypeError(
-            f"`{how.__name__}` of a number and a flat array of shape {x.shape} would fill "
-            "entries that the symmetry forbids. Use `.to_dense()` first."
+            f"`{name}` of a flat array of shape {x.shape} would fill entries that the symmetry "
+            "forbids. Use `.to_dense()` first."
         )
+
+
+def reflected(x: Flat, value: Any, how: Binary) -> Flat:
+    """`how(value, x)`, for the operations that keep no zero and so need rank 0."""
+    check_rank_zero(x, how.__name__)
     return with_scalar(x, value, lambda ours, theirs: how(theirs, ours))
 
 

@@ -1,18 +1,26 @@
 """The public array classes. Their methods only forward to the operations."""
 
 import operator
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from typing import Any, Self
 
-from flatray.array import arithmetic, conjugate, dense, numbers
+import numpy as np
+
+from flatray.array import arithmetic, conjugate, dense, indexing, numbers, reshape
+from flatray.array.contract import tensordot
 from flatray.array.dummy import Modes
 from flatray.array.fuse import fuse, unfuse
+from flatray.array.place import Movable
 from flatray.array.stored import Stored, transpose
-from flatray.backend import Array, register_container
+from flatray.backend import Array, register_container, to_numpy
+from flatray.structure.products import check_legs
+
+NUMPY_FUNCTIONS: dict[Any, Callable[..., Any]] = {}
+"""Our versions of the NumPy functions that quimb calls with no dispatch. All others refuse."""
 
 
 @register_container
-class FlatArray(Stored):
+class FlatArray(Stored, Movable):
     """A Z_g-symmetric array whose blocks all have one shape, with leading batch axes.
 
     Make one with `random`, `from_dense` or `from_blocks`. Batch axes broadcast, and `shape` and
@@ -21,6 +29,8 @@ class FlatArray(Stored):
 
     __slots__ = ()
     __array_ufunc__ = None
+    __iter__ = None
+    own_axes = 3
 
     @property
     def blocks(self) -> Array:
@@ -35,6 +45,23 @@ class FlatArray(Stored):
     @property
     def duals(self) -> tuple[bool, ...]:
         return tuple(index.dual for index in self.indices)
+
+    @property
+    def signature(self) -> str:
+        """The legs as "+" for a ket and "-" for a bra."""
+        return "".join("-" if index.dual else "+" for index in self.indices)
+
+    @property
+    def T(self) -> Self:
+        return transpose(self)
+
+    @property
+    def H(self) -> Self:
+        return transpose(self.conj())
+
+    def to_blocks(self) -> dict[tuple[int, ...], Array]:
+        """{charges of the legs: block (*batch, d1, ..., dk)}, without padding."""
+        return dense.to_dict(self)
 
     def to_dense(self) -> Array:
         """The backend array (*batch, *shape), in the basis order of each leg."""
@@ -55,6 +82,36 @@ class FlatArray(Stored):
 
     def unfuse(self, axis: int) -> Self:
         return unfuse(self, axis)
+
+    def reshape(self, shape: int | Sequence[int]) -> Self:
+        return reshape.reshape(self, shape)
+
+    def expand_dims(self, axis: int = 0, dual: bool = False) -> Self:
+        return reshape.expand_dims(self, axis, dual)
+
+    def squeeze(self, axis: int | Sequence[int] | None = None) -> Self:
+        return reshape.squeeze(self, axis)
+
+    def conj_project(self, axes: int | Sequence[int] = -1) -> Self:
+        return conjugate.conj_project(self, axes)
+
+    def gram(self, axes: int | Sequence[int] = -1) -> Self:
+        return conjugate.gram(self, axes)
+
+    def check_with(self, other: Stored, axes: Sequence[int], other_axes: Sequence[int]) -> None:
+        """Raise the error that contracting these axes would."""
+        check_legs(self.layout, other.layout, tuple(axes), tuple(other_axes))
+
+    def align_axes(self, other: Self, axes: Sequence[Sequence[int]]) -> tuple[Self, Self]:
+        """Flat arrays store every allowed block, so legs that match are aligned already."""
+        self.check_with(other, *axes)
+        return self, other
+
+    def __getitem__(self, key: Any) -> Any:
+        return indexing.select(self, key)
+
+    def __matmul__(self, other: Self) -> Any:
+        return tensordot(self, other, 1)
 
     # Reductions give a scalar of the backend, or for a batch a flat array of rank 0.
 
@@ -81,7 +138,7 @@ class FlatArray(Stored):
         return self.with_matrices(-self.matrices)
 
     def __add__(self, other: Any) -> Self:
-        return arithmetic.add(self, other)
+        return NotImplemented if _defers(other) else arithmetic.add(self, other)
 
     __radd__ = __add__
 
@@ -97,7 +154,7 @@ class FlatArray(Stored):
     __rmul__ = __mul__
 
     def __truediv__(self, other: Any) -> Self:
-        return arithmetic.with_scalar(self, other, operator.truediv)
+        return arithmetic.divide(self, other)
 
     def __rtruediv__(self, other: Any) -> Self:
         return arithmetic.reflected(self, other, operator.truediv)
@@ -107,6 +164,47 @@ class FlatArray(Stored):
 
     def __rpow__(self, base: Any) -> Self:
         return arithmetic.reflected(self, base, operator.pow)
+
+    def __lt__(self, other: Any) -> Self:
+        return arithmetic.reflected(self, other, operator.gt)
+
+    def __gt__(self, other: Any) -> Self:
+        return arithmetic.reflected(self, other, operator.lt)
+
+    def item(self) -> Any:
+        """The only entry, as a Python number."""
+        if self.size != 1 or self.batch_shape:
+            raise TypeError(
+                f"An array of shape {self.shape} and batch shape {self.batch_shape} is not one "
+                "number. Read it with `.to_dense()`."
+            )
+        return to_numpy(self.matrices).item()
+
+    def __bool__(self) -> bool:
+        return bool(self.item())
+
+    def __float__(self) -> float:
+        return float(self.item())
+
+    def __complex__(self) -> complex:
+        return complex(self.item())
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        if self.ndim:
+            raise TypeError("NumPy would lose the legs of a flat array. Use `.to_dense()`.")
+        return np.array(to_numpy(self.to_dense()), dtype)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        ours = NUMPY_FUNCTIONS.get(function)
+        return NotImplemented if ours is None else ours(*args, **kwargs)
+
+    def __repr__(self) -> str:
+        legs = " ".join(f"{n}{sign}" for n, sign in zip(self.shape, self.signature, strict=True))
+        charge = self.total if type(self.total) is int else "per sample"
+        text = f"Z{self.order}, legs=({legs}), charge={charge}"
+        text += f", label={self.label!r}" if self.label is not None else ""
+        text += f", batch_shape={self.batch_shape}" if self.batch_shape else ""
+        return f"{type(self).__name__}({text}, {numbers.describe(self.matrices)})"
 
 
 @register_container
@@ -123,8 +221,14 @@ class FermionicArray(FlatArray):
         return conjugate.phase_flip(self, *axes)
 
 
+def _defers(other: Any) -> bool:
+    """Whether an operand has no legs of its own, and takes them from the array that it meets."""
+    return hasattr(other, "on_legs_of")
+
+
 def per_sample(values: Array) -> FlatArray:
     """An array with one number per sample, as a scalar that can scale flat arrays and spectra."""
+    values = numbers.floating(values)
     return FlatArray(values[..., None, None, None], numbers.PLAIN)
 
 

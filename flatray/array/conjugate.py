@@ -3,6 +3,7 @@
 from collections.abc import Collection, Hashable, Sequence
 
 from flatray.array import dummy
+from flatray.array.contract import contract
 from flatray.array.execute import with_sign
 from flatray.array.stored import Flat, moved
 from flatray.backend import backend_of
@@ -46,3 +47,33 @@ def conj(
         matrices = with_sign(moved(x, layout, layout.axes[::-1], flips), exponent + reordering)
     matrices = backend_of(matrices).conj(matrices)
     return type(x)(matrices, layout.conjugate, -x.total % layout.order, modes, x.label)
+
+
+def _listed(axes: int | Sequence[int], ndim: int) -> tuple[int, ...]:
+    return normal_axes((axes,) if isinstance(axes, int) else tuple(axes), ndim)
+
+
+def conj_project(x: Flat, axes: int | Sequence[int] = -1) -> Flat:
+    """The conjugate of an isometry, signed so that joining the two on `axes` gives a projector."""
+    bond, result = _listed(axes, x.ndim), conj(x)
+    if not x.fermionic:
+        return result
+    duals = {x.indices[axis].dual for axis in bond}
+    if len(duals) != 1:
+        raise ValueError(f"The axes {bond} of {x.indices} must point one way. Fuse them first.")
+    (dual,) = duals
+    alike = (i for i, index in enumerate(x.indices) if i not in bond and index.dual == dual)
+    result = phase_flip(result, *alike)
+    exponent = sum(mode.parity for mode in x.modes if mode.dual == dual)
+    return result.with_matrices(with_sign(result.matrices, exponent))
+
+
+def gram(x: Flat, axes: int | Sequence[int] = -1) -> Flat:
+    """The conjugate of `x` contracted with `x` over all but `axes`: legs (conjugate's, x's).
+
+    As a map it is positive, so `linalg.eigh` gives no negative value.
+    """
+    kept = _listed(axes, x.ndim)
+    rest = tuple(axis for axis in range(x.ndim) if axis not in kept)
+    result = contract(conj(x, phase_dual=True), x, rest, rest)
+    return phase_flip(result, *range(len(kept))) if x.fermionic else result

@@ -61,10 +61,18 @@ def tensordot(a: Flat, b: Flat, axes: int | Sequence[Any] = 2) -> Any:
     Batch axes broadcast. With no axis left, an unbatched result is a scalar of the backend, and a
     batched one a flat array of rank 0, read by `.to_dense()`.
     """
-    if isinstance(axes, int):
-        axes = (range(a.ndim - axes, a.ndim), range(axes))
-    axes_a, axes_b = ((side,) if isinstance(side, int) else tuple(side) for side in axes)
-    return scalar_if_plain(contract(a, b, axes_a, axes_b))
+    for x in (a, b):
+        if not isinstance(x, Stored):
+            raise TypeError(
+                f"Cannot contract a {type(x).__name__}. Give it legs with flatray.from_dense; "
+                "`einsum` also takes spectra and scalars."
+            )
+    return scalar_if_plain(contract(a, b, *paired_axes(axes, a.ndim)))
+
+
+def paired_axes(axes: int | Sequence[Any], ndim_a: int) -> tuple[Axes, Axes]:
+    a, b = (range(ndim_a - axes, ndim_a), range(axes)) if isinstance(axes, int) else axes
+    return tuple(a) if hasattr(a, "__len__") else (a,), tuple(b) if hasattr(b, "__len__") else (b,)
 
 
 def scalar_if_plain(x: Stored) -> Any:

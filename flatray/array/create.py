@@ -1,6 +1,6 @@
 """Making flat arrays."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,8 @@ from flatray.array.classes import FermionicArray, FlatArray
 from flatray.array.dense import dense_to_blocks
 from flatray.array.dummy import DummyMode, Modes
 from flatray.array.execute import Charge, common_batch, run_move, static
-from flatray.array.numbers import floating
+from flatray.array.numbers import floating, spread
+from flatray.array.spectrum import Spectrum, multiply_diagonal
 from flatray.backend import Array, Place, backend_of
 from flatray.structure.index import Index, whole_number
 from flatray.structure.layout import Layout
@@ -77,7 +78,7 @@ def from_stack(blocks: Array, stack: Layout, charge: Any, label: Hashable) -> Fl
 
 
 def from_blocks(
-    blocks: Array,
+    blocks: Array | Mapping[tuple[int, ...], Array],
     indices: Sequence[Index],
     *,
     charge: Any = 0,
@@ -85,8 +86,44 @@ def from_blocks(
     label: Hashable = None,
     order: int | None = None,
 ) -> FlatArray:
-    """An array from its stack of blocks, as in `FlatArray.blocks`."""
-    return from_stack(floating(blocks), stack_layout(indices, fermionic, order), charge, label)
+    """An array from its blocks: a stack as in `.blocks`, or a dict as from `.to_blocks()`.
+
+    Blocks that a dict leaves out are zero.
+    """
+    stack = stack_layout(indices, fermionic, order)
+    if isinstance(blocks, Mapping):
+        dense = _dense_of_dict(blocks, stack, whole_number(charge, "charge"))
+        return from_stack(dense_to_blocks(dense, stack, charge % stack.order), stack, charge, label)
+    return _without_padding(from_stack(floating(blocks), stack, charge, label))
+
+
+def _without_padding(x: FlatArray) -> FlatArray:
+    """Every operation relies on zeros in the padding."""
+    for axis, index in enumerate(x.indices):
+        if index.stored_size != index.size:
+            ones = backend_of(x.matrices).like(np.ones(index.size), x.matrices, x.dtype)
+            x = multiply_diagonal(x, Spectrum.from_dense(ones, index), axis)
+    return x
+
+
+def _dense_of_dict(blocks: Mapping[tuple[int, ...], Array], stack: Layout, charge: int) -> Array:
+    legs = stack.indices
+    dense = None
+    for sector, given in blocks.items():
+        if (
+            len(sector) != len(legs)
+            or (sum(i.sign * q for i, q in zip(legs, sector, strict=True)) - charge) % stack.order
+        ):
+            raise ValueError(f"The charge {charge} allows no block {sector} on the legs {legs}.")
+        block = floating(given)
+        masks = [i.charges == q % stack.order for i, q in zip(legs, sector, strict=True)]
+        shape, start = tuple(int(mask.sum()) for mask in masks), block.ndim - len(legs)
+        if tuple(block.shape[max(start, 0) :]) != shape:
+            raise ValueError(f"The block {sector} needs shape {shape}, not {tuple(block.shape)}.")
+        for axis, mask in enumerate(masks, start):
+            block = spread(block, np.flatnonzero(mask), len(mask), axis)
+        dense = block if dense is None else dense + block
+    return np.zeros([index.size for index in legs]) if dense is None else dense
 
 
 def from_dense(
@@ -149,8 +186,4 @@ def random(
     blocks: Array = rng.standard_normal(shape)
     if dtype.startswith("complex"):
         blocks = (blocks + 1j * rng.standard_normal(shape)) / np.sqrt(2)
-    blocks = place.put(blocks)
-    if any(index.stored_size != index.size for index in indices):
-        ones = place.put(np.ones([index.size for index in indices]))
-        blocks = blocks * dense_to_blocks(ones, stack, _checked_charge(charge, stack.order, ones))
-    return from_stack(blocks, stack, charge, label)
+    return _without_padding(from_stack(place.put(blocks), stack, charge, label))

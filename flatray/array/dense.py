@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from flatray.array.execute import Charge, gather, look_up, permute, static
+from flatray.array.numbers import spread
 from flatray.array.stored import Stored, moved
 from flatray.backend import Array, Table, backend_of
 from flatray.structure.layout import Layout
@@ -27,6 +28,26 @@ def blocks_of(x: Stored) -> Array:
 
 def sectors_of(x: Stored) -> Array:
     return look_up(_sector_table(x.layout.stack, static(x.total)), x.charge, x.matrices)
+
+
+def to_dict(x: Stored) -> dict[tuple[int, ...], Array]:
+    """The allowed blocks by their charges, each with the positions of its legs in basis order."""
+    if static(x.total) is None:
+        raise ValueError(
+            "The charge differs from sample to sample, so the blocks have no common charges. "
+            "Use `.blocks` and `.sectors`, or `.to_dense()`."
+        )
+    dense, blocks = to_dense(x), {}
+    backend = backend_of(dense)
+    for sector in x.layout.stack.sectors(x.total).tolist():
+        places = [np.flatnonzero(i.charges == q) for i, q in zip(x.indices, sector, strict=True)]
+        total = sum(index.sign * q for index, q in zip(x.indices, sector, strict=True))
+        if (total - x.total) % x.order == 0 and all(len(where) for where in places):
+            block = dense
+            for axis, where in enumerate(places, len(x.batch_shape)):
+                block = backend.take(block, backend.like(where, dense), axis)
+            blocks[tuple(sector)] = block
+    return blocks
 
 
 def _grid(stack: Layout) -> tuple[list[int], list[int]]:
@@ -78,11 +99,7 @@ def dense_to_blocks(dense: Array, stack: Layout, charge: Charge) -> Array:
     batch = tuple(dense.shape[: dense.ndim - len(stack.indices)])
     for axis, index in enumerate(stack.indices, len(batch)):
         if index.basis or index.parts:
-            source = np.full(index.stored_size, index.size)
-            source[index.stored_positions] = np.arange(index.size)
-            zero = backend.xp.zeros_like(dense[(slice(None),) * axis + (slice(0, 1), ...)])
-            dense = backend.xp.concat([dense, zero], axis=axis)
-            dense = backend.take(dense, backend.like(source, dense), axis)
+            dense = spread(dense, index.stored_positions, index.stored_size, axis)
     shape, order = _grid(stack)
     dense = _permuted(dense, batch, plan_permutation(shape, order))
     dense = backend.reshape(dense, (*batch, math.prod(shape[::2]), math.prod(shape[1::2])))

@@ -69,3 +69,18 @@ def floating(x: Any) -> Array:
     backend = backend_of(x)
     is_floating = backend.dtype_name(x).startswith(("float", "complex"))
     return x if is_floating else backend.astype(x, "float64")
+
+
+def describe(x: Array) -> str:
+    """The dtype and the library of an array, for a repr, which must never fail."""
+    dtype = str(getattr(x, "dtype", None)).rpartition(".")[2]
+    return f"{dtype} on {type(x).__module__.partition('.')[0].removesuffix('lib')}"
+
+
+def spread(x: Array, places: np.ndarray, length: int, axis: int) -> Array:
+    """Put the entries along an axis at `places` of a longer one, and zeros elsewhere."""
+    backend = backend_of(x)
+    source = np.full(length, len(places))
+    source[places] = np.arange(len(places))
+    zero = backend.xp.zeros_like(x[(slice(None),) * axis + (slice(0, 1), ...)])
+    return backend.take(backend.xp.concat([x, zero], axis=axis), backend.like(source, x), axis)

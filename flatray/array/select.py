@@ -89,3 +89,16 @@ def take(x: Flat, positions: Any, axis: int = 0) -> Flat:
         modes, exponent = dummy.merge(modes, (dummy.DummyMode(label, index.dual, charge % 2),))
         matrices = with_sign(matrices, exponent)
     return type(x)(matrices, plan.result, total, modes, x.label)
+
+
+def take_cut(x: Flat, positions: Any, axis: int) -> Flat:
+    """`take`, where the leg may be one end of a bond: its dummy mode is marked as a `Cut`."""
+    taken = take(x, positions, axis)
+    old = {mode.label for mode in x.modes}
+    modes = tuple(
+        mode._replace(label=dummy.Cut(mode.label))
+        if isinstance(mode.label, tuple) and mode.label not in old and static(mode.parity)
+        else mode
+        for mode in taken.modes
+    )
+    return type(x)(taken.matrices, taken.layout, taken.total, modes, taken.label)

@@ -3,15 +3,16 @@
 import operator
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, NoReturn, Self
 
 import numpy as np
 
 from flatray.array import numbers
 from flatray.array.classes import reduced
 from flatray.array.execute import common_batch, gather, look_up, static
-from flatray.array.stored import Flat
-from flatray.backend import Array, Table, backend_of, register_container
+from flatray.array.place import Movable
+from flatray.array.stored import Flat, Stored
+from flatray.backend import Array, Table, backend_of, register_container, to_numpy
 from flatray.structure.index import Index
 from flatray.structure.layout import Layout
 from flatray.structure.moves import PLANS, charge_table
@@ -19,17 +20,18 @@ from flatray.structure.products import normal_axes
 
 
 @register_container
-class Spectrum:
+class Spectrum(Movable):
     """One number per position of a bond: `blocks` is (*batch, sectors, sector size).
 
     It scales either end of the bond, so the dual of its `index` has no meaning. Arithmetic is
-    entry by entry. Division and negative powers are pseudo-inverses: they give zero for a value
-    that is not above the machine precision times the largest of its sample.
+    entry by entry. `1 / s` and negative powers are pseudo-inverses: they give zero for a value not
+    above the machine precision times the largest of its sample. `s / t` is zero where `t` is.
     """
 
     __slots__ = ("blocks", "index")
     __array_ufunc__ = None
     ndim = 1
+    own_axes = 2
 
     def __init__(self, blocks: Array, index: Index) -> None:
         self.blocks = blocks
@@ -41,13 +43,9 @@ class Spectrum:
         values = numbers.floating(values)
         if tuple(values.shape[-1:]) != (index.size,):
             raise ValueError(f"{index} needs {index.size} values, not shape {tuple(values.shape)}.")
-        backend = backend_of(values)
-        source = np.full(index.stored_size, index.size)
-        source[index.stored_positions] = np.arange(index.size)
-        padded = backend.xp.concat([values, backend.xp.zeros_like(values[..., :1])], axis=-1)
-        stored = backend.take(padded, backend.like(source, values), values.ndim - 1)
-        sectors = index.stored_size // index.sector_size
-        return cls(backend.reshape(stored, (*values.shape[:-1], sectors, index.sector_size)), index)
+        stored = numbers.spread(values, index.stored_positions, index.stored_size, values.ndim - 1)
+        shape = (*values.shape[:-1], index.stored_size // index.sector_size, index.sector_size)
+        return cls(backend_of(values).reshape(stored, shape), index)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -138,9 +136,8 @@ class Spectrum:
     __rmul__ = __mul__
 
     def __truediv__(self, other: Any) -> Self:
-        if isinstance(other, Spectrum):
-            return self * other**-1
-        return self._combine(other, operator.truediv)
+        is_array = isinstance(other, Spectrum | Stored)
+        return self._combine(other, _quotient if is_array else operator.truediv)
 
     def __rtruediv__(self, other: Any) -> Self:
         return self**-1 * other
@@ -157,9 +154,28 @@ class Spectrum:
         powers = xp.where(dropped, xp.ones_like(blocks), blocks) ** float(exponent)
         return self.with_blocks(xp.where(dropped, xp.zeros_like(blocks), powers))
 
+    def item(self) -> Any:
+        return to_numpy(self.to_dense()).item()
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.array(to_numpy(self.to_dense()), dtype)
+
+    def __getitem__(self, key: Any) -> NoReturn:
+        raise TypeError(
+            f"Cannot index a Spectrum with {key!r}: its values descend within each sector, not "
+            "overall, so a slice would not keep the largest. Use `.to_dense()`, or truncate by "
+            "a split with `max_bond`."
+        )
+
     def __repr__(self) -> str:
         batch = f", batch_shape={self.batch_shape}" if self.batch_shape else ""
-        return f"Spectrum({self.index}{batch}, dtype={self.dtype}, backend={self.backend})"
+        return f"Spectrum({self.index}{batch}, {numbers.describe(self.blocks)})"
+
+
+def _quotient(a: Array, b: Array) -> Array:
+    xp = backend_of(b).xp
+    quotient = a / xp.where(b == 0, xp.ones_like(b), b)
+    return xp.where(b == 0, xp.zeros_like(quotient), quotient)
 
 
 class _Scaling(NamedTuple):

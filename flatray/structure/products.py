@@ -51,7 +51,7 @@ def normal_axes(axes: Axes, ndim: int) -> Axes:
     return normal
 
 
-def _check_legs(a: Layout, b: Layout, axes_a: Axes, axes_b: Axes) -> None:
+def check_legs(a: Layout, b: Layout, axes_a: Axes, axes_b: Axes) -> None:
     check_same_kind(a, b, "contract")
     if len(axes_a) != len(axes_b):
         raise ValueError(f"Cannot pair the axes {axes_a} with {axes_b}: their numbers differ.")
@@ -62,7 +62,8 @@ def _check_legs(a: Layout, b: Layout, axes_a: Axes, axes_b: Axes) -> None:
             raise ValueError(
                 start + "their sizes or charges differ. Use `index.conj()` on one end."
             )
-        if left.dual == right.dual and a.order > 1:
+        # The direction of a leg means nothing if it carries no charge.
+        if left.dual == right.dual and a.order > 1 and left.charge != 0:
             raise ValueError(start + "one must be dual and one not. Did you mean `b.conj()`?")
 
 
@@ -103,7 +104,7 @@ def plan_product(
     whose leg on `a` is not dual contributes its parity.
     """
     axes_a, axes_b = normal_axes(axes_a, len(a.indices)), normal_axes(axes_b, len(b.indices))
-    _check_legs(a, b, axes_a, axes_b)
+    check_legs(a, b, axes_a, axes_b)
     g = a.order
     to_a, to_b = dict(zip(axes_b, axes_a, strict=True)), dict(zip(axes_a, axes_b, strict=True))
     free_a = tuple(axis for axis in a.axes if axis not in to_b)

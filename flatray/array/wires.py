@@ -1,0 +1,83 @@
+"""Constant matrices on one leg: identities, traces, slices and padding."""
+
+from typing import Any
+
+import numpy as np
+
+from flatray.array.contract import contract, scalar_if_plain
+from flatray.array.dense import dense_to_blocks
+from flatray.array.execute import run_move
+from flatray.array.stored import Flat, transpose
+from flatray.backend import backend_of
+from flatray.structure.index import Index
+from flatray.structure.moves import plan_move
+from flatray.structure.products import normal_axes
+
+
+def ket(index: Index) -> Index:
+    """The non-dual end of a bond."""
+    return index.conj() if index.dual else index
+
+
+def wire(matrix: np.ndarray, out: Index, into: Index, like: Flat) -> Flat:
+    """A neutral matrix with the legs (ket, bra), which acts on either side with no sign."""
+    layout = like.layout.with_indices((ket(out), ket(into).conj()), (0,), (1,))
+    blocks = dense_to_blocks(matrix, layout.stack, 0)
+    matrices = run_move(plan_move(layout.stack, layout, 0), blocks, 0)
+    return type(like)(backend_of(like.matrices).like(matrices, like.matrices, like.dtype), layout)
+
+
+def move_axis(x: Flat, source: int, target: int) -> Flat:
+    order = [axis for axis in range(x.ndim) if axis != source]
+    order.insert(target, source)
+    return transpose(x, order)
+
+
+def map_leg(x: Flat, axis: int, matrix: np.ndarray, new: Index) -> Flat:
+    """Apply a matrix (new positions, old positions) that keeps charges to one leg."""
+    old = x.indices[axis]
+    if old.dual:
+        return move_axis(contract(x, wire(matrix.T, old, new, x), (axis,), (0,)), x.ndim - 1, axis)
+    return move_axis(contract(wire(matrix, new, old, x), x, (1,), (axis,)), 0, axis)
+
+
+def traced(x: Flat, axis1: int, axis2: int) -> Flat:
+    """`trace` whose result is always a flat array."""
+    axis1, axis2 = normal_axes((axis1, axis2), x.ndim)
+    first, second = x.indices[axis1], x.indices[axis2]
+    if not first.same_space(second) or (first.dual == second.dual and x.order > 1):
+        raise ValueError(
+            f"Cannot trace axis {axis1}, {first}, with axis {axis2}, {second}. "
+            "They need the same positions, and one must be dual and one not."
+        )
+    bra_and_ket = (axis1, axis2) if first.dual else (axis2, axis1)
+    identity = wire(np.eye(first.size), *(x.indices[axis] for axis in bra_and_ket), x)
+    return contract(x, identity, bra_and_ket, (0, 1))
+
+
+def trace(x: Flat, axis1: int = 0, axis2: int = 1) -> Any:
+    """Contract two axes of one array with each other, with the signs of `tensordot`."""
+    return scalar_if_plain(traced(x, axis1, axis2))
+
+
+def sliced(x: Flat, axis: int, part: slice) -> Flat:
+    """Keep a slice of the positions of one leg."""
+    old = x.indices[axis]
+    kept = range(old.size)[part]
+    if kept == range(old.size):
+        return x
+    if not kept:
+        raise IndexError(f"{part} keeps no position of axis {axis}, of size {old.size}.")
+    new = Index.from_charges(old.charges[part], x.order)
+    return map_leg(x, axis, np.eye(old.size)[part], new)
+
+
+def pad(x: Flat, axis: int, before: int, after: int) -> Flat:
+    """Add zeros to both ends of every sector of a leg; the amounts are totals, rounded up."""
+    if not before and not after:
+        return x
+    old, g = x.indices[axis], x.order
+    start, end = -(-before // g), -(-after // g)
+    sector = start + old.sector_size + end
+    places = old.charges * sector + start + old.offsets
+    return map_leg(x, axis, np.eye(g * sector)[:, places], Index(g, g * sector))

@@ -1,0 +1,1 @@
+"""Working with other libraries: autoray and quimb, and conversion from and to symmray."""

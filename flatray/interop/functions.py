@@ -1,0 +1,201 @@
+"""NumPy's functions on flat arrays and spectra. Libraries pass them plain scalars too."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from flatray import linalg
+from flatray.array import arithmetic, numbers, select, wires
+from flatray.array.classes import FlatArray, per_sample
+from flatray.array.contract import scalar_if_plain
+from flatray.array.create import from_dense
+from flatray.array.diagonal import diagonal
+from flatray.array.spectrum import Spectrum
+from flatray.backend import Array, backend_of
+from flatray.interop.sketch import Sketch, drawn
+from flatray.interop.unplaced import Diagonal, scale_axis
+from flatray.structure.index import Index
+
+OURS = (FlatArray, Spectrum, Sketch, Diagonal)
+
+
+def _plain(name: str, x: Any, *args: Any) -> Array:
+    # A sample that is exactly zero has the exponent -inf.
+    with np.errstate(divide="ignore"):
+        return getattr(backend_of(x).xp, name)(x, *args)
+
+
+def entrywise(name: str, *, keeps_zero: bool) -> Callable[..., Any]:
+    def function(x: Any, *args: Any) -> Any:
+        if isinstance(x, Spectrum):
+            return x.with_blocks(_plain(name, x.blocks, *args))
+        if not isinstance(x, FlatArray):
+            return _plain(name, x, *args)
+        if not keeps_zero:
+            arithmetic.check_rank_zero(x, name)
+        return arithmetic.mapped(x, lambda matrices: _plain(name, matrices, *args))
+
+    return function
+
+
+def sqrt(x: Any) -> Any:
+    return x**0.5 if isinstance(x, OURS) else _plain("sqrt", x)
+
+
+def reduction(name: str) -> Callable[..., Any]:
+    def function(x: Any, axis: int | None = None) -> Any:
+        if axis is None or getattr(x, "ndim", 0) == 1:
+            return getattr(x, name)() if isinstance(x, OURS) else _plain(name, x)
+        index = x.indices[axis]
+        if name != "sum" or index.is_full:
+            raise ValueError(
+                f"The {name} along {index} would mix charges. Use `.to_dense()`, or contract the "
+                "leg with a vector of one charge."
+            )
+        single = Index(x.order, 1, charge=index.charge)
+        return wires.map_leg(x, axis % x.ndim, np.ones((1, index.size)), single).squeeze(axis)
+
+    return function
+
+
+def truth(name: str) -> Callable[[Any], bool]:
+    """`all` or `any`, over the allowed entries of every sample."""
+    return lambda x: bool(_plain(name, x.get_params()["numbers"] if isinstance(x, OURS) else x))
+
+
+def where(condition: Any, yes: Any, no: Any) -> Any:
+    """For scalars, each perhaps one per sample."""
+    if not all(numbers.is_scalar(x) for x in (condition, yes, no)):
+        raise TypeError("`where` takes only scalars from flat arrays. Use `.to_dense()` first.")
+    values = [x.to_dense() if isinstance(x, FlatArray) else x for x in (condition, yes, no)]
+    return per_sample(_plain("where", *values))
+
+
+def conj(x: Any) -> Any:
+    return x.conj() if isinstance(x, OURS) else _plain("conj", x)
+
+
+def transpose(x: Any, axes: Sequence[int] | None = None) -> Any:
+    return x if isinstance(x, Spectrum) or not isinstance(x, OURS) else x.transpose(axes)
+
+
+def norm(x: Any) -> Any:
+    return x.norm() if hasattr(x, "norm") and isinstance(x, OURS) else abs(x)
+
+
+def allclose(x: Any, y: Any, **tolerances: float) -> bool:
+    if isinstance(y, Diagonal):
+        return y.is_close(x, **tolerances)
+    if isinstance(x, FlatArray) and x.ndim:
+        return x.allclose(y, **tolerances)
+    options: Any = tolerances
+    return bool(np.allclose(to_numpy(x), to_numpy(y), **options))
+
+
+def to_numpy(x: Any) -> np.ndarray:
+    dense = x.to_dense() if isinstance(x, FlatArray | Spectrum) else x
+    return backend_of(dense).to_numpy(dense)
+
+
+def take(x: FlatArray, indices: Any, axis: int = 0) -> Any:
+    taken = select.take(x, indices, axis)
+    return taken if taken.modes else scalar_if_plain(taken)
+
+
+def fuse(x: Any, *groups: Iterable[int]) -> Any:
+    """As for quimb's dense arrays, an empty group makes a leg of size 1."""
+    listed = [tuple(group) for group in groups]
+    if not any(listed):
+        return x
+    first = min(min(group) for group in listed if group)
+    if isinstance(x, Sketch) and x.core is None:
+        rest = [n for axis, n in enumerate(x.shape) if not any(axis in g for g in listed)]
+        new = [math.prod(x.shape[axis] for axis in group) for group in listed]
+        return x.resized(rest[:first] + new + rest[first:])
+    x = drawn(x).fuse(*listed)
+    for axis, group in enumerate(listed, first):
+        if not group:
+            x = x.expand_dims(axis)
+    return x
+
+
+def unfuse(x: Any, axis: int, axis_dims: Sequence[int]) -> Any:
+    if isinstance(x, Sketch):
+        return x.resized((*x.shape[:axis], *axis_dims, *x.shape[axis + 1 :]))
+    if len(axis_dims) == 1:
+        return x
+    return x.unfuse(axis) if axis_dims else x.squeeze(axis)
+
+
+def pad(x: Any, pad_width: Sequence[tuple[int, int]], mode: str = "constant") -> Any:
+    if mode != "constant":
+        raise ValueError(f"Flat arrays are padded with zeros only, not with mode={mode!r}.")
+    if isinstance(x, Sketch):
+        return x.resized([n + sum(ends) for n, ends in zip(x.shape, pad_width, strict=True)])
+    for axis, (before, after) in enumerate(pad_width):
+        x = wires.pad(x, axis, before, after)
+    return x
+
+
+def concatenate(arrays: Sequence[Any], axis: int = 0) -> FlatArray:
+    """The direct sum along a leg. Of a dense block, as quimb grows bonds by, what fits is kept."""
+    x, *rest = arrays
+    if not isinstance(x, FlatArray) or x.ndim < 2:
+        raise TypeError(f"Cannot concatenate {x!r}: its charges would lose their meaning.")
+    for y in rest:
+        if not isinstance(y, FlatArray):
+            legs = list(x.indices)
+            charges = np.arange(y.shape[axis]) % x.order
+            legs[axis] = Index.from_charges(charges, x.order, legs[axis].dual)
+            block = backend_of(x.matrices).like(y, x.matrices, x.dtype)
+            y = from_dense(block, legs, charge=x.total, fermionic=x.fermionic, label=0, project=True)
+            y = x.with_matrices(y.matrices, y.layout)
+        axis %= x.ndim
+        x = wires.pad(x, axis, 0, y.shape[axis]) + wires.pad(y, axis, x.shape[axis], 0)
+    return x
+
+
+def multiply_diagonals(x: FlatArray, vs: Sequence[Any], axes: Sequence[int]) -> FlatArray:
+    for s, axis in zip(vs, axes, strict=True):
+        x = scale_axis(x, s, axis)
+    return x
+
+
+def diag(x: Any) -> Any:
+    return Diagonal(x) if isinstance(x, Spectrum) else diagonal(x)
+
+
+def zeros_like(x: FlatArray) -> FlatArray:
+    return x.with_matrices(_plain("zeros_like", x.matrices))
+
+
+def split_driver(driver: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(driver)
+    def split(x: Any, *args: Any, **options: Any) -> Any:
+        if isinstance(x, Sketch) and x.core is None:
+            # Noise is as good a start in any gauge.
+            return x, None, x.resized(x.shape[1:] * 2)
+        return driver(drawn(x), *args, **options)
+
+    return split
+
+
+def numpy_svd(x: FlatArray, full_matrices: bool = True, compute_uv: bool = True) -> Array:
+    """The singular values of all sectors, descending: quimb asks NumPy for them directly."""
+    if compute_uv:
+        raise TypeError("NumPy cannot factor a flat array. Use flatray.linalg.svd.")
+    values = linalg.svd(x)[1].to_dense()
+    return -backend_of(values).xp.sort(-values, axis=-1)
+
+
+NUMPY_FUNCTIONS: dict[Any, Callable[..., Any]] = {
+    np.linalg.svd: numpy_svd,
+    np.shape: operator.attrgetter("shape"),
+    np.ndim: operator.attrgetter("ndim"),
+    np.size: operator.attrgetter("size"),
+    np.iscomplexobj: lambda x: x.dtype.startswith("complex"),
+}

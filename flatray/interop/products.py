@@ -1,0 +1,58 @@
+"""Contractions as cotengra and quimb call them: any operand may be a scalar or lack legs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from flatray.array import dummy
+from flatray.array.classes import FlatArray
+from flatray.array.contract import contract, paired_axes, scalar_if_plain
+from flatray.array.einsum import einsum_flat, parse
+from flatray.array.execute import with_sign
+from flatray.interop.sketch import Sketch, join
+from flatray.interop.unplaced import Diagonal
+
+
+def _closed(x: Any) -> Any:
+    """A result as quimb expects it. With no leg left, the ends of a sliced bond must meet."""
+    if not isinstance(x, FlatArray) or x.layout.indices:
+        return x
+    modes, exponent = dummy.rejoin(x.modes)
+    return scalar_if_plain(type(x)(with_sign(x.matrices, exponent), x.layout, x.total, modes))
+
+
+def _labelled(
+    ranks: tuple[int, int], axes_a: Sequence[int], axes_b: Sequence[int]
+) -> tuple[list[str], str]:
+    a = [chr(ord("a") + i) for i in range(ranks[0])]
+    b = [chr(ord("a") + ranks[0] + i) for i in range(ranks[1])]
+    for i, j in zip(axes_a, axes_b, strict=True):
+        b[j] = a[i]
+    return ["".join(a), "".join(b)], "".join(c for c in a + b if (c in a) != (c in b))
+
+
+def tensordot(a: Any, b: Any, axes: Any = 2) -> Any:
+    ranks = getattr(a, "ndim", 0), getattr(b, "ndim", 0)
+    axes_a, axes_b = paired_axes(axes, ranks[0])
+    if isinstance(a, FlatArray) and isinstance(b, FlatArray) and all(ranks):
+        return _closed(contract(a, b, axes_a, axes_b))
+    if isinstance(a, Diagonal):
+        return a.contract(b, axes_b, first=True)
+    if isinstance(b, Diagonal):
+        return b.contract(a, axes_a, first=False)
+    inputs, output = _labelled(ranks, axes_a, axes_b)
+    return einsum(",".join(inputs) + "->" + output, a, b)
+
+
+def einsum(equation: str, *operands: Any) -> Any:
+    if not any(isinstance(x, Sketch | Diagonal) for x in operands):
+        return _closed(einsum_flat(equation, *operands))
+    inputs, output = parse(equation, operands)
+    if len(operands) == 1:
+        return operands[0].transpose([inputs[0].index(label) for label in output])
+    if any(isinstance(x, Sketch) for x in operands):
+        return join(inputs, output, *operands)
+    a, b = inputs
+    shared = [label for label in a if label in b]
+    result = tensordot(*operands, axes=[[side.index(label) for label in shared] for side in inputs])
+    kept = [label for label in a + b if label not in shared]
+    return result.transpose([kept.index(label) for label in output]) if output else result
