@@ -6,7 +6,7 @@ from typing import Any
 from flatray.array.classes import FlatArray
 from flatray.array.conjugate import conj
 from flatray.array.contract import contract, scalar_if_plain
-from flatray.array.execute import gather
+from flatray.array.execute import gather, with_sign
 from flatray.array.numbers import PLAIN, two_norm
 from flatray.array.spectrum import Spectrum
 from flatray.array.stored import Flat, Stored, arrange, transpose
@@ -77,4 +77,7 @@ def solve(a: Flat, b: Flat) -> Flat:
         "solve found no finite solution: the matrix is singular, or an entry is not finite. "
         "Use `svd` for a least-squares solution.",
     )
-    return x.with_matrices(solution)
+    # A dummy mode that x inherits from `undo` meets its partner in `a` from the other side.
+    inherited = [(mode.label, mode.dual) for mode in undo.modes]
+    exponent = sum(mode.parity for mode in x.modes if (mode.label, mode.dual) in inherited)
+    return x.with_matrices(with_sign(solution, exponent))

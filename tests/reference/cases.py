@@ -150,7 +150,8 @@ def examples(count, **kinds):
     return decorate
 
 
-_PHASES = (Phase.generate, Phase.shrink)
+_PHASES = (Phase.generate,)
+"""Examples are small already, and shrinking them costs minutes."""
 
 
 def dense_of(x):
