@@ -3,7 +3,8 @@
 import itertools
 import math
 import operator
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
@@ -127,6 +128,10 @@ class Space:
         """The number of configurations."""
         return sum(self._compositions.values())
 
+    @cached_property
+    def _shares(self) -> np.ndarray:
+        return np.array([count / self.size for count in self._compositions.values()])
+
     def check(self, configs: Any) -> np.ndarray:
         """`configs` as a host array (B, sites) of valid local states, in the sector or not."""
         array = np.asarray(configs) if isinstance(configs, list | tuple) else to_numpy(configs)
@@ -175,10 +180,25 @@ class Space:
         """Uniformly distributed configurations, one from each row (sites,) of numbers in [0, 1)."""
         # A row's order shuffles the sites. Its maximum, which is independent of that order,
         # decides how often each local state occurs.
-        shares = np.cumsum([count / self.size for count in self._compositions.values()])
+        shares = np.cumsum(self._shares)
         picks = np.searchsorted(shares[:-1], uniforms.max(axis=1) ** self.n_sites, side="right")
         ends = np.cumsum(list(self._compositions), axis=1)[picks]
         return (np.argsort(uniforms, axis=1)[:, :, None] >= ends[:, None, :]).sum(axis=2)
+
+    def mean_product(self, factors: Sequence[Sequence[complex]]) -> complex:
+        """The mean over all configurations of f1[s1] f2[s2] ... on any different sites."""
+        often = np.array(list(self._compositions), dtype=float)
+        # Draw the sites' states one by one, by how often each state has been drawn so far.
+        sums = {(0,) * self.local.dim: self._shares.astype(complex)}
+        for position, factor in enumerate(factors):
+            previous, sums = sums, defaultdict(lambda: np.zeros(len(often), complex))
+            for (drawn, total), state in itertools.product(
+                previous.items(), np.flatnonzero(factor)
+            ):
+                chance = (often[:, state] - drawn[state]) / (self.n_sites - position)
+                after = (*drawn[:state], drawn[state] + 1, *drawn[state + 1 :])
+                sums[after] += total * chance * factor[state]
+        return complex(sum(total.sum() for total in sums.values()))
 
     def to_dict(self) -> dict[str, Any]:
         fixed = dict(zip(self.conserved, self.counts, strict=True))

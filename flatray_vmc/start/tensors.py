@@ -1,0 +1,115 @@
+"""The legs of a PEPS's site tensors, and PEPS made from dense host arrays (l, u, r, d, s)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from flatray import FlatArray, Index, from_dense
+from flatray.backend import Place
+from flatray_vmc.physics import Space, Square
+from flatray_vmc.states.peps import PEPS
+from flatray_vmc.validation import whole_number
+
+LEFT, UP, RIGHT, DOWN, PHYSICAL = range(5)
+DUALS = (True, True, False, False)
+
+
+def shape_of(space: Space) -> tuple[int, int]:
+    if not isinstance(space.lattice, Square):
+        raise ValueError("A PEPS needs a Square lattice. On a Graph, use a graph state.")
+    return space.lattice.shape
+
+
+def inner_legs(shape: tuple[int, int]) -> np.ndarray:
+    """Which of each site's legs (l, u, r, d) are bonds, (sites, 4)."""
+    row, column = np.indices(shape).reshape(2, -1)
+    return np.stack([column > 0, row > 0, column < shape[1] - 1, row < shape[0] - 1], axis=1)
+
+
+def physical_leg(space: Space, symmetry: int | None) -> Index:
+    """Z_symmetry charges count fermions, or down spins. The default is Z2, or dense for spins."""
+    local = space.local
+    if symmetry is None:
+        symmetry = 2 if local.fermionic else 1
+    order = whole_number("symmetry", symmetry, 1, 64)
+    if local.fermionic and order % 2:
+        raise ValueError(f"symmetry={order} cannot tell the parity of fermions. Use an even one.")
+    if order > 1 and not space.counts:
+        raise ValueError(
+            f"symmetry={order} needs a fixed magnetisation, and this model has none. "
+            "Use symmetry=1 for dense tensors."
+        )
+    return Index.from_charges(local.occupations if local.fermionic else local.down, order)
+
+
+def checked_bond_dim(bond_dim: int, order: int) -> int:
+    bond_dim = whole_number("bond_dim", bond_dim, 1, 4096)
+    if extra := bond_dim % order:
+        choices = [n for n in (bond_dim - extra, bond_dim - extra + order) if n]
+        raise ValueError(
+            f"bond_dim={bond_dim} cannot be split into the {order} equal sectors of a Z{order} "
+            f"bond. Use {' or '.join(map(str, choices))}."
+        )
+    return bond_dim
+
+
+def checked_seed(seed: int) -> int:
+    return whole_number("seed", seed, 0, 2**64 - 1)
+
+
+def normal(rng: np.random.Generator, shape: tuple[int, ...], dtype: str) -> np.ndarray:
+    values = rng.standard_normal(shape)
+    if dtype.startswith("complex"):
+        return (values + 1j * rng.standard_normal(shape)) / np.sqrt(2)
+    return values
+
+
+def with_noise(dense: np.ndarray, noise: float, rng: np.random.Generator, dtype: str) -> np.ndarray:
+    """Add random entries whose norm is `noise` times the tensor's."""
+    size = noise * np.linalg.norm(dense) / np.sqrt(dense.size)
+    return dense + size * normal(rng, dense.shape, dtype)
+
+
+def site_tensors(
+    space: Space,
+    arrays: Sequence[np.ndarray],
+    physical: Sequence[Index],
+    charges: Sequence[int],
+    place: Place,
+) -> list[FlatArray]:
+    """Flat arrays from the entries of dense ones that each site's charge allows."""
+    tensors = []
+    for site, (dense, inner) in enumerate(zip(arrays, inner_legs(shape_of(space)), strict=True)):
+        order = physical[site].order
+        legs = [
+            Index(order, dense.shape[k], DUALS[k], charge=None if inner[k] else 0) for k in range(4)
+        ]
+        tensor = from_dense(
+            dense,
+            (*legs, physical[site]),
+            charge=int(charges[site]),
+            fermionic=space.local.fermionic,
+            label=site if space.local.fermionic else None,
+            project=True,
+        )
+        tensors.append(tensor.with_matrices(place.put(tensor.matrices)))
+    return tensors
+
+
+def neutral_peps(
+    space: Space, arrays: Sequence[np.ndarray], physical: Index, place: Place, chi: int | str
+) -> PEPS:
+    """A PEPS whose first tensor has the charge of the space, and whose others have none."""
+    config = space.random(np.linspace(0, 0.5, space.n_sites)[None])
+    charges = [physical.charges[config].sum()] + [0] * (space.n_sites - 1)
+    return PEPS(space, site_tensors(space, arrays, [physical] * len(arrays), charges, place), chi)
+
+
+def resize_sectors(dense: np.ndarray, axis: int, size: int, order: int) -> np.ndarray:
+    """Cut or pad with zeros the end of each sector along an axis."""
+    old = dense.shape[axis]
+    if size == old:
+        return dense
+    sector, offset = np.divmod(np.arange(size), size // order)
+    source = np.where(offset < old // order, sector * (old // order) + offset, old)
+    return np.pad(dense, [(0, int(k == axis)) for k in range(dense.ndim)]).take(source, axis)
