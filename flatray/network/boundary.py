@@ -8,16 +8,15 @@
 A boundary's tensors have the legs "auA", without those beyond its ends.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 from flatray.array.fuse import fuse
-from flatray.array.spectrum import multiply_diagonal
 from flatray.backend import Array, compiled
 from flatray.linalg.basis import BASES
 from flatray.linalg.decompose import qr, svd
-from flatray.network.nodes import Node, join, only, without
+from flatray.network.nodes import Node, join
 
 METHODS = ("fit", "svd")
 
@@ -25,8 +24,7 @@ Row: TypeAlias = Callable[[int, str], Node]
 """The site in a column, with the legs "lurd" and stored with the given ones as its rows."""
 
 AS_BOUNDARY = str.maketrans("bdB", "auA")
-
-_fuse = compiled(1)(fuse)
+_ROW_AS_BOUNDARY = str.maketrans("lr", "bB")
 
 
 @dataclass(frozen=True)
@@ -59,50 +57,48 @@ class Boundary(NamedTuple):
     log: Array
 
 
+def as_boundary(nodes: Iterable[Node], log: Array) -> Boundary:
+    return Boundary([node.renamed(AS_BOUNDARY).ordered("auA") for node in nodes], log)
+
+
 def first_row(row: Row, width: int) -> Boundary:
-    names = str.maketrans("ldr", "auA")
-    nodes = [row(c, "l").renamed(names) for c in range(width)]
-    return Boundary([node.ordered(only("auA", node.legs)) for node in nodes], 0.0)
+    return as_boundary((row(c, "l").renamed(_ROW_AS_BOUNDARY) for c in range(width)), 0.0)
+
+
+@compiled()
+def _product(old: Node, site: Node) -> Node:
+    # Stored so that both fusions only rename.
+    node = join(old, site).ordered("ladrA").arranged("la", "drA")
+    for pair, name in (("la", "b"), ("rA", "B")):
+        if pair in node.legs:
+            node = Node(fuse(node.array, node.axes(pair)), node.legs.replace(pair, name))
+    return node
 
 
 def exact_product(old: Boundary, row: Row) -> Boundary:
     """The boundary with the row absorbed and nothing cut: its bonds are products."""
-    nodes = []
-    for c, top in enumerate(old.nodes):
-        node = join(top, row(c, "u"))
-        # Stored so that both fusions only rename.
-        node = node.ordered(only("ladrA", node.legs))
-        node = node.arranged(only("la", node.legs), only("drA", node.legs))
-        for pair, name in (("la", "b"), ("rA", "B")):
-            if pair in node.legs:
-                node = Node(_fuse(node.array, node.axes(pair)), node.legs.replace(pair, name))
-        nodes.append(node.renamed(AS_BOUNDARY))
-    return Boundary(nodes, old.log)
+    return as_boundary((_product(top, row(c, "u")) for c, top in enumerate(old.nodes)), old.log)
 
 
-@compiled(1)
-def _qr(x: Array, left: tuple[int, ...]) -> tuple[Array, Array]:
-    return qr(x, left=left)
+@compiled()
+def _shift_right(node: Node, following: Node) -> tuple[Node, Node, Array]:
+    q, r = qr(node.array, left=node.axes("au"))
+    following, log = join(Node(r, "ba"), following).normalised()
+    return Node(q, node.legs), following.renamed(AS_BOUNDARY), log
 
 
-@compiled(1, 2)
-def _cut(x: Array, left: tuple[int, ...], chi: int) -> tuple[Array, Array]:
-    u, s, vh = svd(x, left=left, max_bond=chi)
-    return multiply_diagonal(u, s, -1), vh
+@compiled(2)
+def _cut_left(node: Node, previous: Node, chi: int) -> tuple[Node, Node]:
+    weights, _, vh = svd(node.array, left=(0,), max_bond=chi, absorb="left")
+    return Node(vh, node.legs), join(previous, Node(weights, "AB")).renamed(AS_BOUNDARY)
 
 
 def truncated(exact: Boundary, chi: int) -> Boundary:
     """Canonise from the left, then cut each bond by SVD from the right."""
     nodes, log = list(exact.nodes), exact.log
     for c in range(len(nodes) - 1):
-        rows = without(nodes[c].legs, "A")
-        q, r = _qr(nodes[c].array, nodes[c].axes(rows))
-        nodes[c] = Node(q, rows + "A")
-        nodes[c + 1], log = join(Node(r, "ba"), nodes[c + 1]).normalised(log)
-        nodes[c + 1] = nodes[c + 1].renamed(AS_BOUNDARY)
+        nodes[c], nodes[c + 1], more = _shift_right(nodes[c], nodes[c + 1])
+        log = log + more
     for c in range(len(nodes) - 1, 0, -1):
-        rest, vh = _cut(nodes[c].array, nodes[c].axes("a"), chi)
-        nodes[c] = Node(vh, nodes[c].legs)
-        nodes[c - 1] = join(nodes[c - 1], Node(rest, "AB")).renamed(AS_BOUNDARY)
-    nodes[0], log = nodes[0].normalised(log)
+        nodes[c], nodes[c - 1] = _cut_left(nodes[c], nodes[c - 1], chi)
     return Boundary(nodes, log)

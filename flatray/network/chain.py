@@ -1,22 +1,31 @@
-"""A closed network contracted one node after another, with its partial results cached.
+"""A closed network contracted one tensor after another, with its partial results cached.
 
-    [ before(k) ]--node k--[ after(k) ]
+    [ before(k) ]--tensor k--[ after(k) ]
 
-Changing the nodes i to j then costs j - i + 1 products. A boundary-MPS strip is such a chain, and
-so is a whole narrow lattice.
+Changing the tensors i to j then costs j - i + 1 products. A boundary-MPS strip is such a chain,
+and so is a whole narrow lattice. The compiled steps know axes and not names, so a lattice needs
+only one for each kind of site.
 """
 
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
 
 from flatray.array.classes import FlatArray
-from flatray.backend import Array, backend_of
-from flatray.network.nodes import Node, join, only, without
+from flatray.array.contract import contract
+from flatray.array.stored import arrange, transpose
+from flatray.backend import Array, backend_of, compiled
+from flatray.network.nodes import as_operand, axes_of, normalised, only, pairing, without
+from flatray.structure.layout import Axes
 from flatray.structure.moves import PLANS
 
 _RESCALE_EVERY = 4
-"""With entries of at most 1, single precision has the range for this many nodes in a row."""
+"""With entries of at most 1, single precision has the range for this many tensors in a row."""
+
+_Partial: TypeAlias = tuple[FlatArray, Array]
+"""A flat array, and the logarithm of the factor that was taken out of it."""
 
 
 class Scaled(NamedTuple):
@@ -26,108 +35,169 @@ class Scaled(NamedTuple):
     log: Array
 
 
-class _Step(NamedTuple):
-    """How a partial result (inner, rest) takes in a node (inner, new)."""
+class _Product(NamedTuple):
+    """A partial result times a tensor, and the rows and columns in which to store that."""
 
-    inner: str
-    rest: str
-    new: str
-    rest_first: bool
+    partial_first: bool
+    axes: tuple[Axes, Axes]
+    sides: tuple[Axes, Axes]
 
-    def sides(self, near: str) -> tuple[str, str]:
-        """The rows and columns of a partial result whose legs towards the node are `near`."""
-        return (self.rest, near) if self.rest_first else (near, self.rest)
 
-    def multiply(self, partial: Node, node: Node) -> Node:
-        return join(partial, node) if self.rest_first else join(node, partial)
+class _Link(NamedTuple):
+    sides: tuple[Axes, Axes]
+    """The tensor's axes towards `before` and towards `after`."""
+    forward: _Product
+    backward: _Product
+    close: tuple[Axes, Axes]
+    """How before(k) x tensor k meets after(k)."""
+    hole: tuple[Axes, Axes, Axes]
+    """How after(k) meets before(k), and the order that gives the tensor's axes."""
 
 
 @lru_cache(PLANS)
-def _plan(nodes: tuple[str, ...]) -> tuple[_Step, ...]:
-    """The last stored leg stays last for as long as it is open, so that gathers move long runs."""
+def _plan(tensors: tuple[str, ...]) -> tuple[_Link, ...]:
+    """Partial results are stored as (near, rest), where `near` are the legs of the next tensor.
+
+    The last stored leg stays last for as long as it is open, so that gathers move long runs: when
+    its turn comes, the form is (rest, near). Going backwards retraces the same forms, so that the
+    two directions meet in a plain dot product.
+    """
     steps, stored = [], ""
-    for legs in nodes:
+    for legs in tensors:
         inner, rest, new = only(legs, stored), without(stored, legs), without(legs, stored)
         rest_first = bool(stored) and stored[-1] in inner
         if rest_first:
             inner = without(inner, stored[-1]) + stored[-1]
-        steps.append(_Step(inner, rest, new, rest_first))
-        stored = "".join(steps[-1].sides(new))
-    return tuple(steps)
+        way = -1 if rest_first else 1
+        steps.append((rest_first, (inner, new), (inner, rest)[::way], (new, rest)[::way]))
+        stored = "".join(steps[-1][3])
+
+    def product(k: int, partial: str, sides: tuple[str, ...]) -> tuple[_Product, str]:
+        first = steps[k][0]
+        a, b, legs = pairing(partial, tensors[k]) if first else pairing(tensors[k], partial)
+        return _Product(first, (a, b), (axes_of(legs, sides[0]), axes_of(legs, sides[1]))), legs
+
+    last, before, after = len(tensors) - 1, [""], [""]
+    forwards, backwards = [], []
+    for k in range(last + 1):
+        how, legs = product(k, before[-1], steps[k + 1][2] if k < last else ("", ""))
+        forwards.append(how)
+        before.append(legs)
+        how, legs = product(last - k, after[0], steps[last - k - 1][3] if k < last else ("", ""))
+        backwards.insert(0, how)
+        after.insert(0, legs)
+    links = []
+    for k, legs in enumerate(tensors):
+        inner, new = (axes_of(legs, names) for names in steps[k][1])
+        a, b, hole = pairing(after[k + 1], before[k])
+        close = pairing(before[k + 1], after[k + 1])[:2]
+        links.append(
+            _Link((inner, new), forwards[k], backwards[k], close, (a, b, axes_of(hole, legs)))
+        )
+    return tuple(links)
 
 
-def _one(like: Node) -> Node:
-    x = like.array.matrices
-    backend = backend_of(x)
-    one = backend.xp.ones((1, 1, 1), dtype=x.dtype, device=backend.device(x))
-    return Node(FlatArray(one, like.array.layout.with_indices((), (), ())), "")
+def _multiply(partial: FlatArray, tensor: FlatArray, how: _Product) -> FlatArray:
+    if how.partial_first:
+        return contract(partial, tensor, *how.axes)
+    return contract(tensor, partial, *how.axes)
+
+
+@compiled(2, 3)
+def _absorb(partial: FlatArray, tensor: FlatArray, how: _Product, rescale: bool) -> _Partial:
+    result = arrange(_multiply(partial, tensor, how), *how.sides)
+    return normalised(result) if rescale else (result, None)
+
+
+def _extend(partial: _Partial, tensor: FlatArray, how: _Product, count: int) -> _Partial:
+    result, log = _absorb(partial[0], tensor, how, count % _RESCALE_EVERY == 0)
+    return result, partial[1] if log is None else partial[1] + log
+
+
+@compiled(3, 4)
+def _close(
+    before: FlatArray, tensor: FlatArray, after: FlatArray, how: _Product, axes: tuple[Axes, Axes]
+) -> Array:
+    return contract(_multiply(before, tensor, how), after, *axes).matrices[..., 0, 0, 0]
+
+
+@compiled(2)
+def _hole(after: FlatArray, before: FlatArray, axes: tuple[Axes, Axes, Axes]) -> FlatArray:
+    return transpose(contract(after, before, axes[0], axes[1]), axes[2])
+
+
+@compiled()
+def take_rows(x: Array, rows: Array) -> Array:
+    return backend_of(x).take(x, rows, 0)
+
+
+def _some(x: FlatArray, samples: Array) -> FlatArray:
+    """Tensors that all samples share have no batch axis."""
+    if samples is None or x.matrices.ndim == 3:
+        return x
+    return x.with_matrices(take_rows(x.matrices, samples))
+
+
+def _some_of_partial(partial: _Partial, samples: Array) -> _Partial:
+    x, log = partial
+    if samples is not None and getattr(log, "ndim", 0):
+        log = take_rows(log, samples)
+    return _some(x, samples), log
 
 
 class Chain:
-    def __init__(self, nodes: Sequence[Node]) -> None:
-        self._steps = _plan(tuple(node.legs for node in nodes))
-        self._nodes = [self._fitted(k, node) for k, node in enumerate(nodes)]
-        end = (_one(nodes[0]), 0.0)
-        self._before: list[tuple[Node, Array]] = [end]
-        self._after: list[tuple[Node, Array]] = [end]  # from the last node backwards
+    """`legs` names the axes of each tensor. Tensors have one batch axis, or none."""
 
-    def _fitted(self, k: int, node: Node) -> Node:
-        return node.as_operand(self._steps[k].inner, self._steps[k].new)
+    def __init__(self, legs: tuple[str, ...], tensors: Sequence[FlatArray]) -> None:
+        self._links = _plan(legs)
+        self._tensors = [as_operand(x, *k.sides) for x, k in zip(tensors, self._links, strict=True)]
+        x = tensors[0].matrices
+        one = backend_of(x).like(np.ones((1, 1, 1)), x, tensors[0].dtype)
+        end = (FlatArray(one, tensors[0].layout.with_indices((), (), ())), 0.0)
+        self._before: list[_Partial] = [end]
+        self._after: list[_Partial] = [end]  # from the last tensor backwards
 
-    def _ready(self, k: int, partial: Node, log: Array, rescale: bool) -> tuple[Node, Array]:
-        """A product of the nodes before k, arranged to meet node k."""
-        partial = partial.arranged(*self._steps[k].sides(self._steps[k].inner))
-        return partial.normalised(log) if rescale else (partial, log)
-
-    def _rescales(self, k: int) -> bool:
-        """Whether to rescale between the nodes k - 1 and k."""
-        return k % _RESCALE_EVERY == 0
-
-    def before(self, k: int) -> tuple[Node, Array]:
-        while len(self._before) <= k:
-            done = len(self._before)
-            partial, log = self._before[-1]
-            partial = self._steps[done - 1].multiply(partial, self._nodes[done - 1])
-            self._before.append(self._ready(done, partial, log, self._rescales(done)))
+    def before(self, k: int) -> _Partial:
+        for i in range(len(self._before) - 1, k):
+            step = _extend(self._before[i], self._tensors[i], self._links[i].forward, i + 1)
+            self._before.append(step)
         return self._before[k]
 
-    def after(self, k: int) -> tuple[Node, Array]:
-        """The product of the nodes after k, stored like that of the others, for a plain dot."""
-        last = len(self._nodes) - 1
-        while len(self._after) <= last - k:
-            node = last + 1 - len(self._after)
-            partial, log = self._after[-1]
-            partial = self._steps[node].multiply(partial, self._nodes[node])
-            partial = partial.arranged(*self._steps[node - 1].sides(self._steps[node - 1].new))
-            self._after.append(partial.normalised(log) if self._rescales(node) else (partial, log))
+    def after(self, k: int) -> _Partial:
+        last = len(self._tensors) - 1
+        for i in range(last + 1 - len(self._after), k, -1):
+            step = _extend(self._after[-1], self._tensors[i], self._links[i].backward, i)
+            self._after.append(step)
         return self._after[last - k]
 
-    def value(self, changed: Mapping[int, Node]) -> Scaled:
-        """The contraction with some nodes changed. Theirs may have more batch axes."""
-        first, last = min(changed), max(changed)
-        partial, log = self.before(first)
+    def value(self, changed: Mapping[int, FlatArray], samples: np.ndarray | None = None) -> Scaled:
+        """The contraction with some tensors changed, for the listed samples or for all."""
+        first, last, x = min(changed), max(changed), self._tensors[0].matrices
+        rows = None if samples is None else backend_of(x).like(samples, x)
+        partial = _some_of_partial(self.before(first), rows)
         for k in range(first, last + 1):
-            if k > first:
-                partial, log = self._ready(k, partial, log, self._rescales(k - first))
-            node = self._fitted(k, changed[k]) if k in changed else self._nodes[k]
-            partial = self._steps[k].multiply(partial, node)
-        rest, rest_log = self.after(last)
-        return Scaled(join(partial, rest).array.matrices[..., 0, 0, 0], log + rest_log)
+            link = self._links[k]
+            tensor = as_operand(changed[k], *link.sides) if k in changed else None
+            tensor = _some(self._tensors[k], rows) if tensor is None else tensor
+            if k < last:
+                partial = _extend(partial, tensor, link.forward, k + 1 - first)
+        after, log = _some_of_partial(self.after(last), rows)
+        return Scaled(_close(partial[0], tensor, after, link.forward, link.close), partial[1] + log)
 
     def value_at(self, k: int) -> Scaled:
-        """The contraction, from the partial results on both sides of node k."""
-        return self.value({k: self._nodes[k]})
+        """The contraction, from the partial results on both sides of tensor k."""
+        return self.value({k: self._tensors[k]})
 
     def value_once(self) -> Scaled:
         """The contraction, keeping no partial results."""
-        return self.value({0: self._nodes[0], len(self._nodes) - 1: self._nodes[-1]})
+        return self.value({0: self._tensors[0], len(self._tensors) - 1: self._tensors[-1]})
 
-    def hole(self, k: int) -> Node:
-        """The derivative of the contraction by node k, up to a factor per sample."""
-        return join(self.after(k)[0], self.before(k)[0])
+    def hole(self, k: int) -> FlatArray:
+        """The derivative of the contraction by tensor k, up to a factor per sample."""
+        return _hole(self.after(k)[0], self.before(k)[0], self._links[k].hole)
 
-    def replace(self, changed: Mapping[int, Node]) -> None:
-        for k, node in changed.items():
-            self._nodes[k] = self._fitted(k, node)
+    def replace(self, changed: Mapping[int, FlatArray]) -> None:
+        for k, tensor in changed.items():
+            self._tensors[k] = as_operand(tensor, *self._links[k].sides)
         del self._before[min(changed) + 1 :]
-        del self._after[len(self._nodes) - max(changed) :]
+        del self._after[len(self._tensors) - max(changed) :]

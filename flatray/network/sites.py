@@ -11,6 +11,7 @@ from flatray.array.classes import FlatArray
 from flatray.array.execute import gather, run_move
 from flatray.array.stored import moved
 from flatray.backend import Array, backend_of, compiled
+from flatray.network.chain import take_rows
 from flatray.network.grid import BONDS, MIRROR, Grid, Site, Variants, variants
 from flatray.network.nodes import Node, only, without
 from flatray.structure.layout import Layout
@@ -63,13 +64,6 @@ def _neutral(values: Array, source: Array, signs: Array, form: _Form) -> Array:
 
 
 @compiled()
-def _rows(table: Array, rows: Array) -> Array:
-    backend = backend_of(table)
-    taken = backend.take(table, backend.reshape(rows, (-1,)), 0)
-    return backend.reshape(taken, (*rows.shape, *table.shape[1:]))
-
-
-@compiled()
 def _rescaled(values: Array) -> tuple[Array, Array]:
     backend = backend_of(values)
     scale = backend.largest(values)
@@ -107,15 +101,16 @@ class Sites:
         signs = backend.like(table.signs[rows], self.like, backend.dtype_name(self.like))
         return backend.like(table.source[rows], self.like), signs
 
-    def log_derivative(self, number: int, mirrored: bool, at: Projection, hole: Node) -> Array:
+    def log_derivative(self, number: int, mirrored: bool, at: Projection, hole: FlatArray) -> Array:
         """d log(psi) / d(sampled numbers), (B, n), from the network around the site."""
         site = self.grid.sites[number]
         rows, ups, downs = at.numbered(site.order)
         table = variants(site, mirrored, ups, downs)
         inverse = table._replace(source=np.argsort(table.source, axis=1))
-        hole = hole.ordered(site.legs.translate(MIRROR) if mirrored else site.legs)
+        own = site.legs.translate(MIRROR) if mirrored else site.legs
+        hole = Node(hole, only(BONDS, own)).ordered(own).array
         values = self.sampled(number, at.state)
-        return _log_derivative(hole.array, *self._put(inverse, rows), values)
+        return _log_derivative(hole, *self._put(inverse, rows), values)
 
 
 class SiteTables(Sites):
@@ -136,7 +131,7 @@ class SiteTables(Sites):
         table, form = variants(site, mirrored, ups, downs), _form(site, mirrored, inner)
         states = np.repeat(np.arange(len(site.charges)), site.order * ups * downs)
         scaled = backend.reshape(self._scaled[number], self.grid.slice_shapes[number])
-        values = _rows(scaled, backend.like(states, self.like))
+        values = take_rows(scaled, backend.like(states, self.like))
         return _neutral(values, *self._put(table, ...), form), form
 
     def node(self, number: int, mirrored: bool, projection: Projection, inner: str) -> Node:
@@ -145,11 +140,11 @@ class SiteTables(Sites):
         if key not in self._tables:
             self._tables[key] = self._table(*key)
         table, form = self._tables[key]
-        matrices = _rows(table, backend_of(table).like(rows, table))
+        matrices = take_rows(table, backend_of(table).like(rows, table))
         return Node(FlatArray(matrices, form.shown), form.legs)
 
     def sampled(self, number: int, state: np.ndarray) -> Array:
-        return _rows(self._slices[number], backend_of(self.like).like(state, self.like))
+        return take_rows(self._slices[number], backend_of(self.like).like(state, self.like))
 
 
 class SampledSites(Sites):

@@ -23,31 +23,29 @@ _UPSIDE_DOWN = str.maketrans("ud", "du")
 
 
 class _Wiring(NamedTuple):
-    """The nodes of a strip in the order of its chain. Rows -1 and `height` are the boundaries."""
+    """The tensors of a strip in the order of its chain. Rows -1 and `height` are boundaries."""
 
     places: dict[Spot, int]
-    names: tuple[dict[int, int], ...]
+    legs: tuple[str, ...]
 
 
 @lru_cache(PLANS)
 def _wiring(height: int, width: int, top: bool, bottom: bool, by_rows: bool) -> _Wiring:
-    def across(r: int, c: int) -> str:
-        return chr(256 + 2 * ((r + 1) * (width + 1) + c))
+    def left_of(r: int, c: int) -> str:
+        return chr(256 + 2 * ((r + 1) * width + c)) if 0 < c < width else ""
 
     def above(r: int, c: int) -> str:
-        return chr(ord(across(r, c)) + 1)
+        return chr(257 + 2 * ((r + 1) * width + c)) if -top < r < height + bottom else ""
+
+    def legs(r: int, c: int) -> str:
+        if 0 <= r < height:
+            return left_of(r, c) + above(r, c) + left_of(r, c + 1) + above(r + 1, c)
+        return left_of(r, c) + above(max(r, 0), c) + left_of(r, c + 1)
 
     spots = [(r, c) for r in range(-top, height + bottom) for c in range(width)]
     if not by_rows:
         spots.sort(key=lambda spot: spot[::-1])
-    names = []
-    for r, c in spots:
-        left, right = across(r, c), across(r, c + 1)
-        if 0 <= r < height:
-            names.append(str.maketrans("lurd", left + above(r, c) + right + above(r + 1, c)))
-        else:
-            names.append(str.maketrans("auA", left + above(max(r, 0), c) + right))
-    return _Wiring({spot: k for k, spot in enumerate(spots)}, tuple(names))
+    return _Wiring({spot: k for k, spot in enumerate(spots)}, tuple(legs(*spot) for spot in spots))
 
 
 class Strip:
@@ -58,35 +56,27 @@ class Strip:
         top, bottom = view.top(rows.start), view.bottom(rows.stop)
         self.log = sum(side.log for side in (top, bottom) if side is not None)
         by_rows = view.recipe.chi is None
-        self._wiring = _wiring(len(rows), view.width, bool(top), bool(bottom), by_rows)
-        nodes = []
-        for (r, c), names in zip(*self._wiring, strict=True):
+        self._places, legs = _wiring(len(rows), view.width, bool(top), bool(bottom), by_rows)
+        tensors = []
+        for r, c in self._places:
             side = top if r < 0 else bottom if r == len(rows) else None
-            node = side.nodes[c] if side else view.node((rows.start + r, c))
-            nodes.append(node.renamed(names))
-        self.chain = Chain(nodes)
+            tensors.append((side.nodes[c] if side else view.node((rows.start + r, c))).array)
+        self.chain = Chain(legs, tensors)
 
-    def position(self, spot: Spot) -> int:
-        return self._wiring.places[spot[0] - self.rows.start, spot[1]]
+    def _position(self, spot: Spot) -> int:
+        return self._places[spot[0] - self.rows.start, spot[1]]
 
-    def _nodes(self, projections: Mapping[Spot, Projection | None]) -> dict[int, Node]:
-        return {
-            k: self.view.node(spot, projection).renamed(self._wiring.names[k])
-            for spot, projection in projections.items()
-            for k in [self.position(spot)]
-        }
-
-    def value(self, projections: Mapping[Spot, Projection]) -> Scaled:
+    def value(self, changed: Mapping[Spot, Projection], samples: np.ndarray | None) -> Scaled:
         """The contraction with some sites projected otherwise, without the factor exp(`log`)."""
-        return self.chain.value(self._nodes(projections))
+        tensors = {self._position(s): self.view.node(s, at).array for s, at in changed.items()}
+        return self.chain.value(tensors, samples)
 
     def refresh(self, spots: Iterable[Spot]) -> None:
         """Follow the view after it has changed at these spots."""
-        self.chain.replace(self._nodes(dict.fromkeys(spots)))
+        self.chain.replace({self._position(spot): self.view.node(spot).array for spot in spots})
 
     def log_derivative(self, spot: Spot) -> Array:
-        k, view = self.position(spot), self.view
-        hole = self.chain.hole(k).renamed({new: old for old, new in self._wiring.names[k].items()})
+        view, hole = self.view, self.chain.hole(self._position(spot))
         number, mirrored = view.orientation.numbers[spot], view.orientation.mirrored
         return view.sites.log_derivative(number, mirrored, view.projection(spot), hole)
 
@@ -112,6 +102,7 @@ class View:
         self.left = np.zeros((self.height, self.width + 1, len(configs)), dtype=np.int64)
         self.up = np.zeros((self.height, len(configs)), dtype=np.int64)  # last column only
         self._flow(range(self.height))
+        self._swap_fields: np.ndarray | None = None
         # Boundaries of 0, 1, 2, ... rows, from the top and from the bottom.
         self.tops: list[Boundary | None] = [None]
         self.bottoms: list[Boundary | None] = [None]
@@ -130,6 +121,7 @@ class View:
             self.charges[spot] = self.orientation.charges[spot][state]
         rows = range(min(states)[0], max(states)[0] + 1)
         self._flow(rows)
+        self._swap_fields = None
         del self.tops[rows.start + 1 :]
         del self.bottoms[self.height - rows.stop + 1 :]
 
@@ -190,6 +182,13 @@ class View:
         result = np.empty((self.charges.shape[2], self.height * self.width), dtype=np.float32)
         result[:, self.orientation.numbers.ravel()] = self.charges.reshape(result.shape[::-1]).T % 2
         return result
+
+    def swap_fields(self) -> np.ndarray:
+        """What flipping one parity adds to the off-diagonal part of p U p, (sites, B)."""
+        if self._swap_fields is None:
+            form, _ = self.orientation.swaps
+            self._swap_fields = ((form + form.T) @ self.parities().T).astype(np.int64)
+        return self._swap_fields
 
     def log_amplitude(self, row: int | None = None) -> tuple[Array, Array]:
         """(phase, log|psi|), closed on the given row, by default the middle one."""
