@@ -1,0 +1,51 @@
+"""Batched tensor-network variational Monte Carlo. The names below are public; the rest is not."""
+
+from flatray_vmc import observables
+from flatray_vmc.driver import measure, optimize, sample
+from flatray_vmc.parallel import world
+from flatray_vmc.physics import (
+    Graph,
+    Hamiltonian,
+    Operator,
+    SiteOperators,
+    Space,
+    Square,
+    exact_energy,
+    heisenberg,
+    hubbard,
+    ising,
+    t_j,
+    t_v,
+)
+from flatray_vmc.sampling import NumericalFault, SamplingWarning
+from flatray_vmc.start import grow, simple_update
+from flatray_vmc.states import PEPS, State
+from flatray_vmc.storage import load, save
+
+__all__ = [
+    "PEPS",
+    "Graph",
+    "Hamiltonian",
+    "NumericalFault",
+    "Operator",
+    "SamplingWarning",
+    "SiteOperators",
+    "Space",
+    "Square",
+    "State",
+    "exact_energy",
+    "grow",
+    "heisenberg",
+    "hubbard",
+    "ising",
+    "load",
+    "measure",
+    "observables",
+    "optimize",
+    "sample",
+    "save",
+    "simple_update",
+    "t_j",
+    "t_v",
+    "world",
+]

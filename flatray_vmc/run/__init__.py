@@ -1,0 +1,1 @@
+"""Run files, run directories and the commands that work on them."""

@@ -1,0 +1,22 @@
+"""For each ansatz, the calls that make its first state. Their keywords are the run file's keys."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from flatray_vmc.start import simple_update
+
+
+class Route(NamedTuple):
+    start: Callable[..., Any]
+    """From a Hamiltonian and a bond dimension to a network."""
+    from_peps: Callable[..., Any] | None = None
+    """From that network to the ansatz, unless they are the same."""
+
+    @property
+    def has_peps(self) -> bool:
+        return self.start is simple_update
+
+
+ROUTES = {
+    "peps": Route(simple_update),
+}

@@ -1,0 +1,117 @@
+"""The commands of `flatray-vmc`. Their docstrings are their help."""
+
+import copy
+from collections.abc import Sequence
+from pathlib import Path
+
+from flatray_vmc.physics import exact_energy
+from flatray_vmc.run import directory as files
+from flatray_vmc.run import job, presets, report
+from flatray_vmc.run.console import say, warn
+from flatray_vmc.run.directory import RunDirectory
+from flatray_vmc.run.initial import resumed_state
+from flatray_vmc.run.model import build_hamiltonian
+from flatray_vmc.run.outcomes import BadInput, Failed, checking, on_root
+from flatray_vmc.run.problem import Problem
+from flatray_vmc.run.resuming import changes, share_archive
+from flatray_vmc.run.settings import read_settings
+from flatray_vmc.run.sources import read_source
+from flatray_vmc.run.text import assign
+from flatray_vmc.storage import Archive, read_saved
+
+
+def run(source: str, out: str | None, assignments: Sequence[str]) -> None:
+    """Optimise a state and measure it, or resume the run that DIR holds."""
+    tables, default_out = on_root(lambda: read_source(source, assignments))
+    with checking():
+        settings = read_settings(tables)
+    job.run(settings, Path(out).expanduser() if out else default_out)
+
+
+def init(preset: str | None) -> None:
+    """Print a commented run file."""
+    if preset is None:
+        for name in presets.names():
+            say(f"{name:<24}{presets.headline(name)}")
+    else:
+        with checking():
+            say(presets.annotated(preset))
+
+
+def exact(source: str, assignments: Sequence[str]) -> None:
+    """Find the ground-state energy of a small system by exact diagonalisation."""
+
+    def diagonalise() -> tuple[float, int]:
+        settings = read_settings(read_source(source, assignments)[0], physics_only=True)
+        hamiltonian = build_hamiltonian(settings)
+        return exact_energy(hamiltonian), hamiltonian.space.n_sites
+
+    energy, sites = on_root(diagonalise)
+    say(f"Energy      {energy:.10f}\nPer site    {energy / sites:.10f}")
+
+
+def measure(
+    folder: str,
+    samples: str | None,
+    seed: str | None,
+    observables: str | None,
+    out: str | None,
+    assignments: Sequence[str],
+) -> None:
+    """Measure the energy and observables of a run's saved state, and write CSV and JSON."""
+    archive, origin = _saved_run(folder)
+    short = {"measure.samples": samples, "compute.seed": seed, "measure.observables": observables}
+    saved, target = archive.header["run"], RunDirectory(Path(out or origin.parent).expanduser())
+    with checking():
+        tables = copy.deepcopy(saved)
+        for assignment in [*assignments, *(f"{k}={x}" for k, x in short.items() if x is not None)]:
+            assign(tables, assignment)
+        problem = Problem(read_settings(tables))
+    on_root(lambda: changes(saved, problem.settings, origin.parent, free=["compute.seed"]))
+    on_root(lambda: target.path.mkdir(parents=True, exist_ok=True))
+    with checking():
+        psi = resumed_state(problem, archive, origin)
+    problem.check_work(psi, optimizing=False)
+    steps = archive.header["progress"]["step"]
+    say(f"{problem.title}\nMeasuring the state after step {steps}.")
+    measurement = problem.measure(psi)
+    result = report.summary(problem, psi, measurement, steps)
+    report.print_result(result)
+    on_root(lambda: report.write_observables(target, result, measurement))
+    say(
+        f"Files       {target.path / files.OBSERVABLES_CSV}, {target.path / files.OBSERVABLES_JSON}"
+    )
+
+
+def plot(folder: str) -> None:
+    """Draw a run's energy curve, and its pattern of holes and spins."""
+    archive, origin = _saved_run(folder)
+    directory = RunDirectory(origin.parent)
+
+    def draw() -> list[Path]:
+        problem = Problem(read_settings(archive.header["run"]))
+        return report.write_plots(directory, problem, directory.read_json(files.RESULT))
+
+    written = on_root(draw)
+    for path in written:
+        say(str(path))
+    if directory.path / files.PATTERN_PLOT not in written:
+        warn("The pattern needs density or spin_z. Run `flatray-vmc measure` first.")
+
+
+def check() -> None:
+    """Test whether this machine's backends, devices and MPI give right answers."""
+    from flatray_vmc.check import main_check
+
+    if not main_check(say):
+        raise Failed("Some checks failed; see above.")
+
+
+def _saved_run(folder: str) -> tuple[Archive, Path]:
+    found = share_archive(lambda: read_saved(Path(folder).expanduser(), warn))
+    if found is None or not {"run", "progress"} <= set(found[0].header):
+        raise BadInput(
+            f"{folder} holds a state but no run file, so its Hamiltonian is unknown. Use Python, "
+            "or begin a run from it with start.from and optimize.steps = 0."
+        )
+    return found

@@ -1,0 +1,72 @@
+"""What a command prints: results on stdout, progress and warnings on stderr, from rank 0 only."""
+
+import contextlib
+import math
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, TextIO
+
+from tqdm import tqdm
+
+from flatray_vmc.parallel import world
+
+_SECONDS_BETWEEN_LINES = 30
+
+
+def say(text: str) -> None:
+    _write(text, sys.stdout)
+
+
+def warn(text: object) -> None:
+    _write(f"warning: {text}", sys.stderr)
+
+
+def _write(text: str, stream: TextIO) -> None:
+    if world().is_root:
+        encoding = stream.encoding or "utf-8"
+        # A closed terminal or pipe is no reason to give up a run.
+        with contextlib.suppress(OSError):
+            tqdm.write(text.encode(encoding, "backslashreplace").decode(encoding), file=stream)
+            stream.flush()
+
+
+@contextlib.contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Show Python's warnings as one line each, without their source."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: warn(message)
+        yield
+
+
+def is_interactive() -> bool:
+    return world().is_root and sys.stderr.isatty()
+
+
+@contextlib.contextmanager
+def step_progress(done: int, steps: int) -> Iterator[Callable[[Any], None]]:
+    """A function that shows each step: as a bar on a terminal, and as rare lines in a log."""
+    shown = -math.inf
+
+    def show(record: Any) -> None:
+        nonlocal shown
+        energy = f"energy {with_error(record.energy, record.error)}"
+        bar.set_postfix_str(energy, refresh=False)
+        bar.update()
+        is_due = time.monotonic() - shown > _SECONDS_BETWEEN_LINES or record.step == steps
+        if bar.disable and is_due:
+            shown = time.monotonic()
+            _write(f"step {record.step}/{steps}: {energy}, {record.seconds:.2g} s", sys.stderr)
+
+    hidden = not is_interactive() or done >= steps
+    with tqdm(total=steps, initial=done, unit="step", dynamic_ncols=True, disable=hidden) as bar:
+        yield show
+
+
+def with_error(mean: float, error: float | None) -> str:
+    """A value, rounded to two digits of its error."""
+    if error is None or not math.isfinite(error):
+        return f"{mean:.6f} +/- unknown"
+    digits = min(10, max(0, 1 - math.floor(math.log10(error)))) if error > 0 else 6
+    return f"{mean:.{digits}f} +/- {error:.{digits}f}"

@@ -1,0 +1,141 @@
+"""The state that a launch begins with: a new one, another run's, or this run's own."""
+
+import inspect
+import os
+from collections import Counter
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from flatray.backend import Place, get_backend, place_of
+from flatray_vmc.memory import Budget
+from flatray_vmc.parallel import local_device
+from flatray_vmc.physics import Square
+from flatray_vmc.run import console
+from flatray_vmc.run.ansatzes import ROUTES
+from flatray_vmc.run.outcomes import checking, on_all
+from flatray_vmc.run.problem import Problem
+from flatray_vmc.run.resuming import share_archive
+from flatray_vmc.start import grow, random_peps
+from flatray_vmc.states import PEPS, State
+from flatray_vmc.storage import Archive, read_saved, state_from
+
+_BYTES_TO_BUILD_AN_ENTRY = 24
+
+
+def first_state(problem: Problem, callback: Callable[[], object]) -> State:
+    """The start of a new run. Input and memory are checked before any long work."""
+    settings, hamiltonian = problem.settings, problem.hamiltonian
+    state, start, place = settings["state"], settings["start"], _place(problem)
+    route, optimizing = ROUTES[state["ansatz"]], settings["optimize"]["steps"] > 0
+    given = {**state, **start, **place, "seed": settings["compute"]["seed"], "callback": callback}
+    with checking("In [state]: "):
+        _check_size(problem, place)
+    if "from" in start:
+        with checking("In start.from: "):
+            psi = _warm_start(problem, place, given)
+        problem.check_work(psi, optimizing=optimizing)
+        console.say(f"{problem.title}\nStarting from {start['from']}.")
+    else:
+        if route.has_peps:
+            with checking("In [state]: "):
+                dtype = place["dtype"] or ("float32" if hamiltonian.is_real else "complex64")
+                blank = _call(random_peps, hamiltonian.space, given | {"dtype": dtype})
+                blank = _from_peps(blank, given)
+            problem.check_work(blank, optimizing=optimizing)
+        console.say(f"{problem.title}\nPreparing the start state.")
+        with checking("For the start state: "):
+            psi = _call(route.start, hamiltonian, given)
+            psi = _from_peps(psi, given) if route.has_peps else psi
+        problem.check_work(psi, optimizing=optimizing)
+    console.say(f"State: {describe(psi)}.")
+    return psi
+
+
+def resumed_state(problem: Problem, archive: Archive, origin: Path) -> State:
+    """The state that this run saved, with the backend and the contraction now asked for."""
+    psi: Any = state_from(archive, origin, **_place(problem))
+    saved, state = archive.header["run"]["state"], problem.settings["state"]
+    if any(saved.get(key) != state.get(key) for key in ("chi", "method")):
+        psi = psi.with_chi(state["chi"], state["method"])
+    return psi.with_compile(True) if state.get("compile") else psi
+
+
+def describe(psi: State) -> str:
+    place, chi = place_of(psi.parameters), getattr(psi, "chi", None)
+    contraction = "exact contraction" if chi in (None, "exact") else f"chi={chi}"
+    return f"{contraction}, {place.dtype} on {place.backend} ({place.device})"
+
+
+def _place(problem: Problem) -> dict[str, Any]:
+    """This rank's backend, dtype and device, tried on all ranks."""
+    compute = problem.settings["compute"]
+    backend, dtype = compute["backend"], compute.get("dtype")
+    # The command owns its process, so it may choose what a library should not.
+    os.environ.setdefault("JAX_ENABLE_X64", "1")
+
+    def find() -> dict[str, Any]:
+        with checking("In [compute]: "):
+            device = local_device(backend, compute.get("device"))
+            get_backend(backend).find_device(device)
+            Place(backend, dtype or "float32", device)
+        return {"backend": backend, "dtype": dtype, "device": device}
+
+    return on_all(find)
+
+
+def _call(function: Callable[..., Any], first: Any, given: Mapping[str, Any]) -> Any:
+    """Call with the keywords that the function knows."""
+    known = inspect.signature(function).parameters
+    return function(first, **{key: x for key, x in given.items() if key in known})
+
+
+def _from_peps(peps: PEPS, given: Mapping[str, Any]) -> Any:
+    peps, convert = peps.with_chi(given["chi"], given["method"]), ROUTES[given["ansatz"]].from_peps
+    return _call(convert, peps, given) if convert else peps
+
+
+def _check_size(problem: Problem, place: Mapping[str, Any]) -> None:
+    """Refuse tensors too large to be made at all; the finer estimates need them to exist."""
+    space, state = problem.hamiltonian.space, problem.settings["state"]
+    bonds = space.lattice.bonds
+    if state["ansatz"] == "mps":
+        bonds = Square((1, space.n_sites)).bonds
+    elif state["ansatz"] != "graph" and isinstance(space.lattice, Square):
+        bonds = Square(space.lattice.shape).bonds
+    legs = Counter(site for bond in bonds for site in bond)
+    entries = space.local.dim * sum(state["bond_dim"] ** min(n, 64) for n in legs.values())
+    weights = 9 * state.get("layers", 0) * state.get("channels", 0) ** 2
+    Budget(problem.sampling.memory, Place(place["backend"], "float32", place["device"])).require(
+        {
+            f"the tensors: lower state.bond_dim from {state['bond_dim']}": (
+                _BYTES_TO_BUILD_AN_ENTRY * entries
+            ),
+            "the network: lower state.layers or state.channels": _BYTES_TO_BUILD_AN_ENTRY * weights,
+        }
+    )
+
+
+def _warm_start(problem: Problem, place: Mapping[str, Any], given: Mapping[str, Any]) -> Any:
+    found = share_archive(lambda: read_saved(Path(given["from"]), console.warn))
+    assert found is not None
+    saved: Any = state_from(*found, **place)
+    space, ansatz, bond_dim = problem.hamiltonian.space, given["ansatz"], given["bond_dim"]
+    if saved.space != space:
+        raise ValueError(
+            f"The saved state is on {saved.space}, but this run is on {space}. "
+            "Give both the same lattice and particle numbers."
+        )
+    if not (ROUTES[ansatz].has_peps and ROUTES[saved.ansatz].has_peps):
+        if (saved.ansatz, saved.bond_dim) != (ansatz, bond_dim):
+            raise ValueError(
+                f"A saved {saved.ansatz} state with D={saved.bond_dim} cannot become a {ansatz} "
+                f"state with D={bond_dim}. Set state.ansatz and state.bond_dim to match it."
+            )
+        return saved
+    peps = getattr(saved, "peps", saved)
+    if given.get("symmetry", peps.grid.order) != peps.grid.order:
+        raise ValueError(f"The saved state has symmetry = {peps.grid.order}, which cannot change.")
+    if bond_dim != peps.bond_dim:
+        peps = _call(grow, peps, given)
+    return _from_peps(peps, given)

@@ -1,0 +1,33 @@
+"""The Hamiltonian that a run file describes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from flatray_vmc.physics import MODELS, Hamiltonian, Operator, Space
+from flatray_vmc.physics.lattice import lattice_from_dict
+from flatray_vmc.run.outcomes import checking
+from flatray_vmc.run.terms import build_operator
+
+CUSTOM = "custom"
+"""The model that has only the user's terms."""
+
+
+def build_hamiltonian(settings: Mapping[str, Mapping[str, Any]]) -> Hamiltonian:
+    with checking("In [lattice]: "):
+        lattice = lattice_from_dict(settings["lattice"])
+    options = dict(settings["model"])
+    name, terms = options.pop("name"), options.pop("terms", [])
+    with checking("In [model]: "):
+        if name == CUSTOM:
+            base = Operator.sum(Space(lattice, **options), [])
+        else:
+            base = MODELS[name](lattice, **options)
+            if not terms:
+                return base
+    with checking():
+        extra = build_operator("model.terms", terms, base.space)
+    with checking("In model.terms: "):
+        total = base + extra
+        if not total.is_hermitian:
+            raise ValueError("Their sum is not Hermitian. Set add_conjugate = true where needed.")
+        return Hamiltonian(total)

@@ -1,0 +1,86 @@
+"""A run file's settings as the objects that the Python calls take."""
+
+from collections.abc import Callable
+from dataclasses import asdict, fields
+from typing import Any
+
+from flatray_vmc import observables
+from flatray_vmc.driver import Measurement, check_memory, measure
+from flatray_vmc.driver.chi_check import with_larger_chi
+from flatray_vmc.optimizers import Optimizer
+from flatray_vmc.physics import Square
+from flatray_vmc.run import console, presets
+from flatray_vmc.run.model import build_hamiltonian
+from flatray_vmc.run.outcomes import checking
+from flatray_vmc.run.settings import Settings
+from flatray_vmc.run.terms import build_operator
+from flatray_vmc.sampling import Sampling
+from flatray_vmc.states import State
+
+
+class Problem:
+    """Making one checks all that can be checked without a state."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        with checking("In [optimize]: "):
+            self.sampling = self._record(Sampling, "optimize")
+            self.optimizer = self._record(Optimizer, "optimize")
+        with checking("In [measure]: "):
+            self.final_sampling = self._record(Sampling, "measure")
+        self.hamiltonian = build_hamiltonian(settings)
+        self.observables = self._observables()
+        self.reference = presets.reference_for(settings)
+
+    def _record(self, cls: Any, section: str) -> Any:
+        given = self.settings["compute"] | self.settings[section]
+        return cls(**{f.name: given[f.name] for f in fields(cls) if f.name in given})
+
+    def _observables(self) -> dict[str, Any]:
+        space, table = self.hamiltonian.space, self.settings["measure"]
+        names = table.get("observables")
+        with checking("In measure.observables: "):
+            found: dict[str, Any] = observables.build(
+                space, observables.available(space) if names == ["all"] else names
+            )
+        with checking():
+            for name, terms in table.get("operators", {}).items():
+                where = f"measure.operators.{name}"
+                if name in ("energy", *observables.available(space)):
+                    raise ValueError(f"{where} has the name of a built-in observable. Rename it.")
+                found[name] = build_operator(where, terms, space)
+        return found
+
+    @property
+    def title(self) -> str:
+        space, model, state = self.hamiltonian.space, self.settings["model"], self.settings["state"]
+        lattice = f"a graph of {space.n_sites} sites"
+        if isinstance(space.lattice, Square):
+            edges = ("open", "cylinder", "torus")[sum(space.lattice.periodic)]
+            lattice = "{}x{} ({})".format(*space.lattice.shape, edges)
+        numbers = [f"{key}={x:g}" for key, x in model.items() if isinstance(x, int | float) and x]
+        physics = ", ".join([f"{model['name']} on {lattice}", *numbers])
+        return f"{physics}; {state['ansatz']}, D={state['bond_dim']}"
+
+    def check_work(self, psi: State, *, optimizing: bool) -> None:
+        """Refuse now what would fail later, for any state of the shape of `psi`."""
+        if optimizing:
+            with checking("In [optimize]: "):
+                check_memory(psi, self.hamiltonian, self.sampling, self.optimizer)
+        with checking("In [measure]: "):
+            check_memory(psi, self.hamiltonian, self.final_sampling)
+            with_larger_chi(psi, self.settings["measure"]["check_chi"])
+
+    def measure(
+        self, psi: State, start: Any = None, callback: Callable[[], object] | None = None
+    ) -> Measurement:
+        return measure(
+            psi,
+            self.hamiltonian,
+            observables=self.observables,
+            check_chi=self.settings["measure"]["check_chi"],
+            start=start,
+            progress=console.is_interactive(),
+            callback=callback,
+            **asdict(self.final_sampling),
+        )

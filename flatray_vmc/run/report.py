@@ -1,0 +1,102 @@
+"""The results of a run: on the screen, as JSON and CSV, and as pictures."""
+
+import csv
+import io
+from collections.abc import Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from flatray_vmc.driver import Measurement
+from flatray_vmc.observables import v_score
+from flatray_vmc.run import directory as files
+from flatray_vmc.run.console import say, with_error
+from flatray_vmc.run.directory import RunDirectory
+from flatray_vmc.run.problem import Problem
+from flatray_vmc.sampling.statistics import to_json
+from flatray_vmc.states import State
+from flatray_vmc.storage import write_text
+
+
+def summary(problem: Problem, psi: State, measurement: Measurement, steps: int) -> dict[str, Any]:
+    """The content of result.json."""
+    m, sites = measurement, psi.space.n_sites
+    result = {
+        "energy": m.mean,
+        "error": m.error,
+        "variance": m.variance,
+        "energy_per_site": m.mean / sites,
+        "error_per_site": m.error / sites,
+        "v_score": v_score(problem.hamiltonian, m.mean, m.variance),
+        "steps": steps,
+        "samples": m.samples,
+        "seed": problem.settings["compute"]["seed"],
+        "tau": m.tau,
+        "r_hat": m.r_hat,
+        "acceptance": m.acceptance,
+        "chi": getattr(psi, "chi", None),
+        "chi_check": m.chi_check,
+        "warnings": m.warnings,
+        "reference": problem.reference,
+        "sites": sites,
+        "parameters": int(psi.parameters.shape[0]),
+        "version": metadata.version("flatray"),
+    }
+    return to_json(result)
+
+
+def print_result(result: Mapping[str, Any]) -> None:
+    say(f"Energy      {with_error(result['energy'], result['error'])}")
+    if reference := result["reference"]:
+        excess = (result["energy"] - reference["energy"]) / abs(reference["energy"])
+        side = "above" if excess >= 0 else "below"
+        say(
+            f"Reference   {reference['energy']} ({reference['method']}); "
+            f"this run is {abs(excess):.2%} {side}"
+        )
+    say(f"Per site    {with_error(result['energy_per_site'], result['error_per_site'])}")
+    if (check := result["chi_check"]) and check["mean"] is not None:
+        change = with_error(check["difference"], check["difference_error"])
+        energy, chi = with_error(check["mean"], check["error"]), check["larger_chi"]
+        say(f"Larger chi  {energy} at chi={chi}, a change of {change} from chi={check['chi']}")
+    names = {"variance": "variance", "v_score": "V-score", "tau": "tau", "r_hat": "R-hat"}
+    facts = [f"{name} {result[key]:.3g}" for key, name in names.items() if result[key] is not None]
+    say(f"Sampling    {result['samples']} samples, {', '.join(facts)}")
+
+
+def write_observables(
+    directory: RunDirectory, result: Mapping[str, Any], measurement: Measurement
+) -> None:
+    """All estimates as JSON, and as CSV with one row for each number."""
+    text = io.StringIO()
+    rows = csv.writer(text, lineterminator="\n")
+    rows.writerow(["observable", "i", "j", "mean", "mean_imag", "error", "tau", "r_hat"])
+    for name, x in {"energy": measurement, **measurement.observables}.items():
+        fields = [np.real(x.mean), np.imag(x.mean), x.error, x.tau, x.r_hat]
+        table = np.stack(np.broadcast_arrays(*fields), axis=-1)
+        for index in np.ndindex(table.shape[:-1]):
+            rows.writerow([name, *(*index, "", "")[:2], *to_json(table[index])])
+    write_text(directory.path / files.OBSERVABLES_CSV, text.getvalue())
+    observables = to_json(measurement.observables)
+    directory.write_json(files.OBSERVABLES_JSON, {**result, "observables": observables})
+
+
+def write_plots(
+    directory: RunDirectory, problem: Problem, result: Mapping[str, Any] | None
+) -> list[Path]:
+    """Draw what the directory has data for."""
+    from flatray_vmc.run import plots  # Loading matplotlib takes as long as all the rest.
+
+    space, log, figures = problem.hamiltonian.space, directory.read_log(), {}
+    if log or result:
+        figures[files.ENERGY_PLOT] = plots.energy_figure(
+            log, space.n_sites, problem.title, result, problem.reference
+        )
+    measured = (directory.read_json(files.OBSERVABLES_JSON) or {}).get("observables", {})
+    if pattern := plots.pattern_figure(space, measured, problem.title):
+        figures[files.PATTERN_PLOT] = pattern
+    for name, figure in figures.items():
+        plots.write_figure(figure, directory.path / name)
+    return [directory.path / name for name in figures]

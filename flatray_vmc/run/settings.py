@@ -1,0 +1,198 @@
+"""The sections of a run file. Keys and defaults come from the Python calls that take them."""
+
+import inspect
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, TypeAlias
+
+import tomli_w
+
+from flatray.backend.registry import DTYPES
+from flatray_vmc.driver import measure, optimize
+from flatray_vmc.optimizers import Optimizer
+from flatray_vmc.physics import MODELS, Space, Square
+from flatray_vmc.physics.local import LOCAL_SPACES
+from flatray_vmc.run import values
+from flatray_vmc.run.ansatzes import ROUTES
+from flatray_vmc.run.model import CUSTOM
+from flatray_vmc.run.tables import REQUIRED, Option, options_of, read_table, read_value, respell
+from flatray_vmc.run.terms import read_terms
+from flatray_vmc.run.text import spelling
+from flatray_vmc.sampling import Sampling
+from flatray_vmc.start import grow, simple_update
+from flatray_vmc.states import PEPS
+
+Settings: TypeAlias = dict[str, dict[str, Any]]
+"""A run file with its defaults filled in, as plain JSON."""
+
+SECTIONS = ("lattice", "model", "state", "start", "optimize", "measure", "compute")
+
+_CHI = values.whole(1, 8192)
+_KINDS = {
+    "bond_dim": values.whole(1, 1024),
+    "chi": _CHI | values.words("exact", "auto"),
+    "check_chi": values.Flag | _CHI | values.words("exact"),
+    "layers": values.whole(1, 256),
+    "channels": values.whole(1, 2048),
+    "samples": values.whole(1, 10**9),
+    "observables": values.Names,
+    "pinning": dict[values.Word, values.Reals],
+    "backend": values.choice(("numpy", "torch", "jax", "cupy")),
+    "dtype": values.choice(DTYPES),
+    "device": values.Word,
+    "seed": values.whole(0, 2**63 - 1),
+    "memory": values.Size,
+}
+_NOT_IN_FILES = ("progress", "callback", "start")
+_SAME_AS = {
+    "d": "bond_dim",
+    "bond_dimension": "bond_dim",
+    "lr": "learning_rate",
+    "pbc": "periodic",
+    "size": "shape",
+    "iterations": "steps",
+    "time_limit": "wall_time",
+}
+
+
+def _options(call: Callable[..., Any], *without: Collection[str]) -> dict[str, Option]:
+    return options_of(call, _KINDS, [key for keys in (_NOT_IN_FILES, *without) for key in keys])
+
+
+def _default(call: Callable[..., Any], name: str) -> Any:
+    return inspect.signature(call).parameters[name].default
+
+
+def _pick(options: Mapping[str, Option], *names: str) -> dict[str, Option]:
+    return {name: options[name] for name in names if name in options}
+
+
+SQUARE = {
+    "shape": Option(values.Shape, REQUIRED),
+    "periodic": Option(values.Periodic, _default(Square, "periodic")),
+}
+GRAPH = {
+    "n_sites": Option(values.whole(2, values.MAX_SITES), REQUIRED),
+    "edges": Option(values.SiteLists, REQUIRED),
+}
+COMPUTE = {
+    **_pick(_options(simple_update), "backend", "device", "dtype"),
+    **_pick(_options(Sampling), "seed", "memory", "threads"),
+    "wall_time": Option(values.TimeLimit, None, True),
+    "checkpoint_interval": Option(values.Duration, 30.0),
+}
+OPTIMIZE = {**_options(optimize), **_options(Sampling, COMPUTE), **_options(Optimizer)}
+MEASURE = {**_options(Sampling, COMPUTE), **_options(measure), "operators": Option(dict[str, Any])}
+WARM_START = {"from": Option(values.FileName, REQUIRED), **_pick(_options(grow), "noise")}
+
+_MODEL_NAME = Option(values.choice([*MODELS, CUSTOM]), REQUIRED)
+_ANSATZ = Option(values.choice(ROUTES), PEPS.ansatz)
+
+
+def model_options(name: str) -> dict[str, Option]:
+    if name == CUSTOM:
+        own = {"local": Option(values.choice(LOCAL_SPACES), REQUIRED), **_options(Space)}
+    else:
+        own = _options(MODELS[name])
+    return {"name": _MODEL_NAME, **own, "terms": Option(Any, REQUIRED if name == CUSTOM else None)}
+
+
+def state_options(ansatz: str) -> dict[str, Option]:
+    route = ROUTES[ansatz]
+    options = {"ansatz": _ANSATZ, **_pick(_options(route.start), "bond_dim", "symmetry", "chi")}
+    if route.has_peps:
+        options["method"] = Option(values.Word, _default(PEPS, "method"))
+    if route.from_peps:
+        options |= _options(route.from_peps, COMPUTE)
+    return options
+
+
+def start_options(ansatz: str) -> dict[str, Option]:
+    return {
+        "from": Option(values.FileName),
+        **_options(ROUTES[ansatz].start, COMPUTE, state_options(ansatz)),
+    }
+
+
+def read_settings(tables: Mapping[str, Any], *, physics_only: bool = False) -> Settings:
+    """Check a run file's keys and values, and fill in its defaults."""
+    hints = _hints()
+    given: dict[str, Any] = {name: {} for name in SECTIONS} | respell("", tables, SECTIONS, hints)
+
+    def has(section: str, key: str) -> bool:
+        return isinstance(given[section], dict) and key in map(spelling, given[section])
+
+    def first(section: str, key: str, option: Option) -> Any:
+        """The key that decides which others a section has."""
+        table = given[section]
+        if isinstance(table, dict) and (has(section, key) or option.default is not REQUIRED):
+            table = {name: x for name, x in table.items() if spelling(name) == key}
+        elif isinstance(table, dict):
+            respell(section, table, [key, *filter(hints.__contains__, map(spelling, table))], hints)
+            table = {}
+        return read_table(section, table, {key: option})[key]
+
+    is_graph = not has("lattice", "shape") and (
+        has("lattice", "edges") or has("lattice", "n_sites")
+    )
+    options = {
+        "lattice": GRAPH if is_graph else SQUARE,
+        "model": model_options(first("model", "name", _MODEL_NAME)),
+    }
+    if not physics_only:
+        ansatz = first(
+            "state", "ansatz", _ANSATZ._replace(default="graph") if is_graph else _ANSATZ
+        )
+        state = state_options(ansatz) | {"ansatz": _ANSATZ._replace(default=ansatz)}
+        start = WARM_START if has("start", "from") else start_options(ansatz)
+        options |= {"state": state, "start": start, "optimize": OPTIMIZE}
+        options |= {"measure": MEASURE, "compute": COMPUTE}
+    settings = {name: read_table(name, given[name], keys, hints) for name, keys in options.items()}
+    if "terms" in settings["model"]:
+        settings["model"]["terms"] = read_terms("model.terms", settings["model"]["terms"])
+    for name, terms in settings.get("measure", {}).get("operators", {}).items():
+        read_value("a name in measure.operators", name, values.Identifier)
+        settings["measure"]["operators"][name] = read_terms(f"measure.operators.{name}", terms)
+    return settings
+
+
+def all_keys() -> dict[str, dict[str, list[str]]]:
+    """By section, each key with the cases that have it; none are listed if all have it."""
+
+    def by_case(cases: Mapping[str, Collection[str]]) -> dict[str, list[str]]:
+        keys = dict.fromkeys(key for options in cases.values() for key in options)
+        found = {key: [case for case in cases if key in cases[case]] for key in keys}
+        return {key: some if len(some) < len(cases) else [] for key, some in found.items()}
+
+    starts = {f"a new {name} state": start_options(name) for name in ROUTES}
+    return {
+        "lattice": by_case({"a square lattice": SQUARE, "a graph": GRAPH}),
+        "model": by_case({f"the {name} model": model_options(name) for name in (*MODELS, CUSTOM)}),
+        "state": by_case({f"the {name} ansatz": state_options(name) for name in ROUTES}),
+        "start": by_case({**starts, "a saved state": WARM_START}),
+        "optimize": by_case({"": OPTIMIZE}),
+        "measure": by_case({"": MEASURE}),
+        "compute": by_case({"": COMPUTE}),
+    }
+
+
+def _hints() -> dict[str, str]:
+    """Advice for a key that exists, but not where it was written."""
+    places: dict[str, list[str]] = {}
+    for section, keys in all_keys().items():
+        for key, cases in keys.items():
+            only = f" with {' or '.join(cases)}" if cases else ""
+            places.setdefault(spelling(key), []).append(f"[{section}]{only}")
+    hints = {key: f"It belongs in {', or in '.join(found)}." for key, found in places.items()}
+    return hints | {key: f"Did you mean {name}?" for key, name in _SAME_AS.items()}
+
+
+def to_toml(settings: Settings) -> str:
+    """A run file that gives these settings again."""
+    tables = {
+        name: {key: "none" if x is None else x for key, x in table.items()}
+        for name, table in settings.items()
+    }
+    return (
+        "# The run file with its defaults filled in. Each launch rewrites it.\n\n"
+        + tomli_w.dumps(tables)
+    )

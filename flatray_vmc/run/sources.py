@@ -1,0 +1,42 @@
+"""Finding the run file that a command names."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from flatray_vmc.run import presets
+from flatray_vmc.run.directory import SETTINGS
+from flatray_vmc.run.text import MAX_BYTES, assign, parse, spelling
+
+
+def read_source(source: str, assignments: Sequence[str]) -> tuple[dict[str, Any], Path]:
+    """The tables of a file, a preset or a run directory, and where its run goes by default."""
+    file = Path(source).expanduser()
+    out = Path("runs", file.stem)
+    if file.is_dir() and (file / SETTINGS).exists() and source not in presets.names():
+        file = file / SETTINGS
+    if file.name == SETTINGS:
+        out = file.parent
+    if file.exists() and not file.is_dir():
+        try:
+            with file.open("rb") as stream:
+                tables = parse(stream.read(MAX_BYTES + 1), str(file))
+        except OSError as error:
+            raise ValueError(f"Cannot read {file}: {error.strerror}.") from error
+        _anchor_start(tables, file.parent)
+    else:
+        name = presets.find(source, f"There is no run file or preset {source!r}.")
+        tables, out = parse(presets.text(name).encode(), name), Path("runs", name)
+    for assignment in assignments:
+        assign(tables, assignment)
+    _anchor_start(tables, Path())
+    return tables, out
+
+
+def _anchor_start(tables: dict[str, Any], folder: Path) -> None:
+    """Make start.from absolute, taking it to be relative to `folder`."""
+    for name, table in tables.items():
+        if spelling(name) == "start" and isinstance(table, dict):
+            for key, value in table.items():
+                if spelling(key) == "from" and isinstance(value, str) and value:
+                    table[key] = str((folder / Path(value).expanduser()).resolve())

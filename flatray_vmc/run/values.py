@@ -1,0 +1,159 @@
+"""The kinds of value in a run file. Each takes the spellings that have only one meaning."""
+
+import cmath
+import re
+from collections.abc import Collection
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, StrictBool
+
+from flatray_vmc.memory import parse_bytes
+from flatray_vmc.run.text import spelling
+
+MAX_SITES = 4096
+LARGEST = 1e12
+"""No coupling or rate is larger in magnitude; float32 must hold its square."""
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("it must be a number")
+    if isinstance(value, str) and re.fullmatch(r"\s*[-+]?\d*\.?\d+(e[-+]?\d+)?\s*", value, re.I):
+        return int(value) if value.strip().lstrip("+-").isdigit() else float(value)
+    return value
+
+
+def whole(low: int, high: int) -> Any:
+    def check(value: Any) -> int:
+        value = _number(value)
+        if not (isinstance(value, int | float) and low <= value <= high and value == int(value)):
+            raise ValueError(f"it must be a whole number from {low} to {high}")
+        return int(value)
+
+    return Annotated[int, PlainValidator(check)]
+
+
+def _real(value: Any) -> float:
+    value = _number(value)
+    if not (isinstance(value, int | float) and abs(value) <= LARGEST):
+        raise ValueError(f"it must be a finite number, at most {LARGEST:g} in magnitude")
+    return float(value)
+
+
+def _reals(value: Any, depth: int = 2) -> Any:
+    is_list = isinstance(value, list) and depth
+    return [_reals(item, depth - 1) for item in value] if is_list else _real(value)
+
+
+def _coefficient(value: Any) -> float | str:
+    if not (isinstance(value, str) and value.strip()[-1:] in ("i", "j")):
+        return _real(value)
+    try:
+        number = complex(value.replace(" ", "")[:-1] + "j")
+    except ValueError:
+        number = cmath.nan
+    if not abs(number) <= LARGEST:
+        raise ValueError('it must be a finite number, such as -0.5 or "0.3+0.4j"')
+    return f"{number.real}{number.imag:+}j"
+
+
+def choice(names: Collection[str]) -> Any:
+    """One of `names`, in any case and with or without its hyphens and underscores."""
+    plain = {spelling(name).replace("_", ""): name for name in names}
+
+    def check(value: Any) -> str:
+        if not isinstance(value, str) or (key := spelling(value).replace("_", "")) not in plain:
+            raise ValueError(f"it must be one of {', '.join(names)}")
+        return plain[key]
+
+    return Annotated[str, PlainValidator(check)]
+
+
+def _flag(value: Any) -> Any:
+    return {"true": True, "false": False}.get(value.lower(), value) if type(value) is str else value
+
+
+def _lower(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def words(*names: str) -> Any:
+    return Annotated[Literal[names], BeforeValidator(_lower)]
+
+
+def _split(value: Any) -> Any:
+    return re.findall(r"[^\s,]+", value) if isinstance(value, str) else value
+
+
+def _lengths(value: Any) -> Any:
+    value = re.split("[xX*,\N{MULTIPLICATION SIGN}]", value) if isinstance(value, str) else value
+    if not (isinstance(value, list) and len(value) == 2):
+        raise ValueError('it must be [rows, columns], such as [4, 4] or "4x4"; a chain is [1, 10]')
+    return value
+
+
+def _few_sites(shape: list[int]) -> list[int]:
+    if not 2 <= shape[0] * shape[1] <= MAX_SITES:
+        raise ValueError(f"a lattice has from 2 to {MAX_SITES} sites")
+    return shape
+
+
+def _both_directions(value: Any) -> Any:
+    return [value, value] if isinstance(_flag(value), bool) else value
+
+
+def _size(value: Any) -> str:
+    if not isinstance(value, str | int):
+        raise ValueError('it must be a size with a unit, like "4GiB" or "500MB"')
+    try:
+        if parse_bytes(value) >= 2**20:
+            return str(value)
+    except ValueError:
+        pass
+    raise ValueError('it must be a size with a unit, like "4GiB" or "500MB", of at least 1 MiB')
+
+
+def _seconds(value: Any) -> float:
+    """Seconds, "90s", "30min", "12h", "2d", or Slurm's "[days-]hours:minutes:seconds"."""
+    # TOML reads a bare 12:00:00 as a time of day, which prints as it was written.
+    text = str(_number(value)).strip().lower()
+    if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", text):
+        days, hours, minutes, seconds = (int(part or 0) for part in clock.groups())
+        return float(((days * 24 + hours) * 60 + minutes) * 60 + seconds)
+    units = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+    if amount := re.fullmatch(rf"(\d*\.?\d+(?:e-\d+)?)\s*({'|'.join(units)})", text):
+        return float(amount[1]) * units[amount[2]]
+    raise ValueError('it must be a duration, such as 90 (seconds), "30min", "12h" or "23:30:00"')
+
+
+def _positive(value: float) -> float:
+    if value <= 0:
+        raise ValueError("it must be above 0; leave it out for no limit")
+    return value
+
+
+def _identifier(name: str) -> str:
+    # Names go into CSV files, where a spreadsheet would take "=..." for a formula.
+    if not name.isidentifier():
+        raise ValueError("it must consist of letters, digits and underscores, and no digit first")
+    return name
+
+
+Real = Annotated[float, PlainValidator(_real)]
+Reals = Annotated[Any, PlainValidator(_reals)]
+Coefficient = Annotated[Any, PlainValidator(_coefficient)]
+Flag = Annotated[StrictBool, BeforeValidator(_flag)]
+Word = Annotated[str, BeforeValidator(_lower)]
+Names = Annotated[list[Word], BeforeValidator(_split)]
+Length: Any = whole(1, MAX_SITES)
+Site: Any = whole(0, MAX_SITES - 1)
+Shape = Annotated[list[Length], BeforeValidator(_lengths), AfterValidator(_few_sites)]
+Periodic = Annotated[
+    list[Flag], Field(min_length=2, max_length=2), BeforeValidator(_both_directions)
+]
+Size = Annotated[str, PlainValidator(_size)]
+Duration = Annotated[float, PlainValidator(_seconds)]
+TimeLimit = Annotated[Duration, AfterValidator(_positive)]
+SiteLists = list[list[Site]]
+FileName = Annotated[str, Field(min_length=1)]
+Identifier = Annotated[str, AfterValidator(_identifier)]
