@@ -21,12 +21,6 @@ class DummyMode(NamedTuple):
 Modes: TypeAlias = tuple[DummyMode, ...]
 
 
-class Cut(tuple[Any, ...]):
-    """The label of a mode left by slicing or squeezing, which libraries also do to bonds."""
-
-    __slots__ = ()
-
-
 def _rank(label: Any) -> tuple[Any, ...]:
     """A key that orders labels of any types: numbers, strings, tuples, others, renamed ones."""
     if isinstance(label, Real):
@@ -95,18 +89,3 @@ def sort(modes: Modes) -> tuple[Modes, Charge]:
             result, step = merge(result, (mode,))
             exponent = exponent + step
     return result, exponent
-
-
-def rejoin(modes: Modes) -> tuple[Modes, Charge]:
-    """Join the two ends of a cut bond again, in a closed network: (modes, sign exponent)."""
-    ends = [mode for mode in modes if isinstance(mode.label, Cut)]
-    if not any(mode.dual for mode in ends):
-        return modes, 0
-    if [mode.dual for mode in ends] != [True, False]:
-        raise ValueError(
-            f"The odd fermionic legs {[mode.label for mode in ends]} were sliced, and their sign "
-            "depends on which of them are the ends of one bond. Slice at most one bond, and keep "
-            "the network connected. To select outer legs, call `isel` with one index at a time."
-        )
-    name = ends[0].label
-    return sort(tuple(m._replace(label=name) if m is ends[1] else m for m in modes))

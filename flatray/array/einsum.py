@@ -48,7 +48,10 @@ def _self_traced(term: _Term, kept: str) -> _Term:
     labels, x = term
     for label in dict.fromkeys(labels):
         if labels.count(label) == 2 and label not in kept:
-            x, labels = traced(x, labels.index(label), labels.rindex(label)), _without(labels, label)
+            x, labels = (
+                traced(x, labels.index(label), labels.rindex(label)),
+                _without(labels, label),
+            )
     return _Term(labels, x)
 
 

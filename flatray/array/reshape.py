@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from flatray.array.fuse import fuse, unfuse
-from flatray.array.select import take_cut
+from flatray.array.select import take
 from flatray.array.stored import Flat, arrange
 from flatray.backend import backend_of
 from flatray.structure.index import Index, whole_number
@@ -20,13 +20,18 @@ def expand_dims(x: Flat, axis: int = 0, dual: bool = False) -> Flat:
 
 
 def squeeze(x: Flat, axis: int | Sequence[int] | None = None) -> Flat:
-    """Drop legs of size 1, by default all. An odd fermionic one stays as a dummy mode."""
+    """Drop legs of size 1, by default all."""
     if axis is None:
         axis = [i for i, size in enumerate(x.shape) if size == 1]
     for i in sorted(normal_axes((axis,) if isinstance(axis, int) else tuple(axis), x.ndim))[::-1]:
         if x.shape[i] != 1:
             raise ValueError(f"Cannot squeeze axis {i} of an array of shape {x.shape}.")
-        x = take_cut(x, 0, i)
+        if x.fermionic and x.indices[i].fixed_charge % 2:
+            raise ValueError(
+                f"Cannot squeeze axis {i}, {x.indices[i]}: it holds a fermion, whose sign would be "
+                "lost. If it is no bond, `take(x, 0, axis)` keeps it as a dummy mode."
+            )
+        x = take(x, 0, i)
     return x
 
 

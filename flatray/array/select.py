@@ -57,6 +57,11 @@ def take(x: Flat, positions: Any, axis: int = 0) -> Flat:
     The charge then differs from sample to sample. A fermionic leg is moved to the front, with
     signs, and stays as a dummy mode labelled ("squeeze", x.label, axis).
     """
+    return take_as(x, positions, axis, None)
+
+
+def take_as(x: Flat, positions: Any, axis: int, label: tuple[Any, ...] | None) -> Flat:
+    """`take` with another label for the dummy mode."""
     (axis,) = normal_axes((axis,), x.ndim)
     positions = _checked_positions(x, positions, axis)
     plan, index, g = _plan_take(x.layout, axis), x.indices[axis], x.order
@@ -83,22 +88,10 @@ def take(x: Flat, positions: Any, axis: int = 0) -> Flat:
 
     modes = x.modes
     if x.fermionic and static(charge % 2) != 0:
-        label: tuple[Any, ...] = ("squeeze", x.label, axis)
-        while any(mode.label == label for mode in modes):
-            label = (*label, 0)
+        if label is None:
+            label = ("squeeze", x.label, axis)
+            while any(mode.label == label for mode in modes):
+                label = (*label, 0)
         modes, exponent = dummy.merge(modes, (dummy.DummyMode(label, index.dual, charge % 2),))
         matrices = with_sign(matrices, exponent)
     return type(x)(matrices, plan.result, total, modes, x.label)
-
-
-def take_cut(x: Flat, positions: Any, axis: int) -> Flat:
-    """`take`, where the leg may be one end of a bond: its dummy mode is marked as a `Cut`."""
-    taken = take(x, positions, axis)
-    old = {mode.label for mode in x.modes}
-    modes = tuple(
-        mode._replace(label=dummy.Cut(mode.label))
-        if isinstance(mode.label, tuple) and mode.label not in old and static(mode.parity)
-        else mode
-        for mode in taken.modes
-    )
-    return type(x)(taken.matrices, taken.layout, taken.total, modes, taken.label)

@@ -106,7 +106,9 @@ def random_network(edges: Iterable[Sequence[Any]], bond_dim: int, **options: Any
     tn = _network({where: str(where) for where in sites}, edges, bond_dim, **options)
     if not tn.outer_inds():
         return tn.view_as_(qtn.TensorNetworkGen, sites=sites, site_tag_id="I{}")
-    return tn.view_as_(qtn.TensorNetworkGenVector, sites=sites, site_tag_id="I{}", site_ind_id="k{}")
+    return tn.view_as_(
+        qtn.TensorNetworkGenVector, sites=sites, site_tag_id="I{}", site_ind_id="k{}"
+    )
 
 
 def _line(length: int, cyclic: bool) -> list[tuple[int, int]]:

@@ -14,8 +14,10 @@ from flatray.array.classes import FlatArray, per_sample
 from flatray.array.contract import scalar_if_plain
 from flatray.array.create import from_dense
 from flatray.array.diagonal import diagonal
+from flatray.array.execute import with_sign
 from flatray.array.spectrum import Spectrum
 from flatray.backend import Array, backend_of
+from flatray.interop import guards
 from flatray.interop.sketch import Sketch, drawn
 from flatray.interop.unplaced import Diagonal, scale_axis
 from flatray.structure.index import Index
@@ -76,6 +78,7 @@ def where(condition: Any, yes: Any, no: Any) -> Any:
 
 
 def conj(x: Any) -> Any:
+    guards.check_conj(x)
     return x.conj() if isinstance(x, OURS) else _plain("conj", x)
 
 
@@ -84,6 +87,7 @@ def transpose(x: Any, axes: Sequence[int] | None = None) -> Any:
 
 
 def norm(x: Any) -> Any:
+    guards.check_norm(x)
     return x.norm() if hasattr(x, "norm") and isinstance(x, OURS) else abs(x)
 
 
@@ -152,7 +156,9 @@ def concatenate(arrays: Sequence[Any], axis: int = 0) -> FlatArray:
             charges = np.arange(y.shape[axis]) % x.order
             legs[axis] = Index.from_charges(charges, x.order, legs[axis].dual)
             block = backend_of(x.matrices).like(y, x.matrices, x.dtype)
-            y = from_dense(block, legs, charge=x.total, fermionic=x.fermionic, label=0, project=True)
+            y = from_dense(
+                block, legs, charge=x.total, fermionic=x.fermionic, label=0, project=True
+            )
             y = x.with_matrices(y.matrices, y.layout)
         axis %= x.ndim
         x = wires.pad(x, axis, 0, y.shape[axis]) + wires.pad(y, axis, x.shape[axis], 0)
@@ -182,6 +188,20 @@ def split_driver(driver: Callable[..., Any]) -> Callable[..., Any]:
         return driver(drawn(x), *args, **options)
 
     return split
+
+
+def polar_left(x: FlatArray) -> tuple[FlatArray, None, FlatArray]:
+    """x = P U. quimb's own version inverts an isometry by `.H`, which lacks fermionic signs."""
+    u, _, p = polar_right(x.T)
+    return p.T, None, u.T
+
+
+def polar_right(x: FlatArray) -> tuple[FlatArray, None, FlatArray]:
+    """x = U P."""
+    u, s, vh = linalg.svd(x)
+    # Only a vector's charge goes right, where it would meet its conjugate out of turn.
+    p = vh.conj_project(0).T @ scale_axis(vh, s, 0)
+    return u @ vh, None, p.with_matrices(with_sign(p.matrices, vh.total if vh.modes else 0))
 
 
 def numpy_svd(x: FlatArray, full_matrices: bool = True, compute_uv: bool = True) -> Array:

@@ -3,21 +3,19 @@
 from collections.abc import Sequence
 from typing import Any
 
-from flatray.array import dummy
 from flatray.array.classes import FlatArray
 from flatray.array.contract import contract, paired_axes, scalar_if_plain
 from flatray.array.einsum import einsum_flat, parse
-from flatray.array.execute import with_sign
+from flatray.array.indexing import has_loose_ends
 from flatray.interop.sketch import Sketch, join
 from flatray.interop.unplaced import Diagonal
 
 
 def _closed(x: Any) -> Any:
-    """A result as quimb expects it. With no leg left, the ends of a sliced bond must meet."""
-    if not isinstance(x, FlatArray) or x.layout.indices:
+    """A result as quimb expects it. A piece cut off by slicing keeps its dummy modes."""
+    if not isinstance(x, FlatArray) or x.layout.indices or has_loose_ends(x):
         return x
-    modes, exponent = dummy.rejoin(x.modes)
-    return scalar_if_plain(type(x)(with_sign(x.matrices, exponent), x.layout, x.total, modes))
+    return scalar_if_plain(x)
 
 
 def _labelled(

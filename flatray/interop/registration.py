@@ -66,6 +66,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     # Linear algebra
     "norm_fro": functions.norm,
     "linalg.norm": functions.norm,
+    "polar_left": functions.polar_left,
+    "polar_right": functions.polar_right,
     "scipy.linalg.expm": linalg.expm,
     **{name: functions.split_driver(driver) for name, driver in DRIVERS.items()},
 }

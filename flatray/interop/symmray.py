@@ -95,7 +95,9 @@ def convert_array(a: Any, order: int | None, legs: Sequence[Positions]) -> FlatA
             f"Cannot convert a fermionic array of charge {a.charge} with the dummy modes {given}: "
             "together they must be even. Give the array a `label` when you make it."
         )
-    return _placed(type(x)(with_sign(x.matrices, exponent), x.layout, x.total, modes, a.label), a.blocks)
+    return _placed(
+        type(x)(with_sign(x.matrices, exponent), x.layout, x.total, modes, a.label), a.blocks
+    )
 
 
 def _convert_vector(v: Any, order: int | None) -> Spectrum:

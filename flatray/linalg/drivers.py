@@ -176,14 +176,21 @@ def _wrapped(split: Split[Stored], form: _Form, left: Any, right: Any) -> Parts:
     return split.left(left) if form.left else None, None, split.right(right) if form.right else None
 
 
-def _triangular(x: Stored, form: _Form, gram: tuple[float | None, int] | None) -> Parts:
-    split = Split(x, None, charged_left=form.charged_left)
+def _triangular(
+    x: Stored, form: _Form, gram: tuple[float | None, int] | None, charge_side: str = "auto"
+) -> Parts:
+    sides = {"auto": form.charged_left, "left": True, "right": False}
+    if charge_side not in sides:
+        raise ValueError(f"Unknown charge_side {charge_side!r}. Choose one of {', '.join(sides)}.")
+    split = Split(x, None, charged_left=sides[charge_side])
     return _wrapped(split, form, *triangular(split.matrices, lq=form.absorb == "left", gram=gram))
 
 
-def qr_stabilized(x: Stored, absorb: int | str = 1, stabilized: bool = True) -> Parts:
+def qr_stabilized(
+    x: Stored, absorb: int | str = 1, stabilized: bool = True, charge_side: str = "auto"
+) -> Parts:
     """QR or LQ. The phases are always fixed, which is also a valid answer to `stabilized=False`."""
-    return _triangular(x, _form(absorb, "qr", "left", "right"), None)
+    return _triangular(x, _form(absorb, "qr", "left", "right"), None, charge_side)
 
 
 def qr_via_cholesky(

@@ -21,6 +21,7 @@ from flatray.network import (
     working_size,
 )
 from flatray_vmc.physics import Space, Square
+from flatray_vmc.states import convert
 from flatray_vmc.states.protocol import Evaluation, Ratio, Sites, Slice
 
 
@@ -34,6 +35,8 @@ class PEPS:
     """
 
     ansatz: ClassVar[str] = "peps"
+    guessed_filling = False
+    """Whether `from_quimb` had to guess the particle numbers, so that a Hamiltonian's replace them."""
 
     def __init__(
         self,
@@ -61,6 +64,32 @@ class PEPS:
         self.recipe: Recipe = choose_recipe(grid, chi, method, place_of(parameters))
         self.chi: int | str = (self.recipe.chi or "exact") if isinstance(chi, str) else int(chi)
         self.__dict__.pop("site_tables", None)
+
+    @classmethod
+    def from_quimb(
+        cls, tn: Any, chi: int | str = "auto", method: str = "fit", **options: Any
+    ) -> Self:
+        """From a quimb network of flatray, symmray or dense arrays; see `convert.from_quimb`."""
+        space, tensors, guessed = convert.from_quimb(tn, **options)
+        psi = cls(space, tensors, chi, method)
+        psi.guessed_filling = guessed
+        return psi
+
+    def to_quimb(self, basis: str | Sequence[str] = "symmray") -> Any:
+        """The state as a quimb `PEPS` of flat arrays."""
+        return convert.to_quimb(self.space, self.tensors, basis)
+
+    def suited_to(self, space: Space) -> Self:
+        """The state with the particle numbers of `space`, if its own were only guessed."""
+        same_sites = space.local == self.space.local and space.n_sites == self.space.n_sites
+        if not (self.guessed_filling and same_sites):
+            return self
+        other = copy.copy(self)
+        other.guessed_filling = False
+        numbers = dict(zip(space.conserved, space.counts, strict=True))
+        ours = Space(self.space.lattice, space.local, **numbers)
+        other._define(ours, self.grid, self.parameters, self.chi, self.recipe.method)
+        return other
 
     def with_parameters(self, parameters: Array) -> Self:
         other = copy.copy(self)

@@ -1,0 +1,39 @@
+"""The operations that torch.compile takes as whole steps."""
+
+import inspect
+
+from flatray import linalg
+from flatray.array import conjugate, contract, create, dense, diagonal, einsum, fuse, select
+from flatray.array import reshape as shapes
+from flatray.array.classes import FermionicArray, FlatArray, per_sample
+from flatray.array.spectrum import Spectrum, multiply_diagonal
+from flatray.array.stored import transpose
+from flatray.array.wires import trace
+from flatray.backend.pytrees import register_operations
+from flatray.linalg.drivers import DRIVERS
+from flatray.structure.index import Index
+from flatray.structure.layout import Layout
+
+_METHODS = """
+    __abs__ __add__ __getitem__ __matmul__ __mul__ __neg__ __pow__ __rsub__ __rtruediv__ __sub__
+    __truediv__ conj_project gram max min norm sum to_dense
+"""
+
+
+def register() -> None:
+    methods = [
+        method
+        for cls in (FlatArray, FermionicArray, Spectrum)
+        for name, method in vars(cls).items()
+        if name in _METHODS.split() and inspect.isfunction(method)
+    ]
+    functions = [
+        *(conjugate.conj, conjugate.phase_flip, transpose, fuse.fuse, fuse.unfuse, select.take),
+        *(shapes.reshape, shapes.expand_dims, shapes.squeeze),
+        *(contract.tensordot, einsum.einsum, trace),
+        *(diagonal.diag, diagonal.diagonal, multiply_diagonal),
+        *(create.from_blocks, create.from_dense, per_sample, dense.blocks_of, dense.sectors_of),
+        *(getattr(linalg, name) for name in linalg.__all__),
+        *DRIVERS.values(),
+    ]
+    register_operations([*methods, *functions], [Index, Layout])
