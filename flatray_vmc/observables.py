@@ -80,7 +80,7 @@ def reference_bond(space: Space) -> tuple[int, int]:
 
 
 def _pairs(created: Operator, removed: Iterable[Operator]) -> Combined:
-    # Both directions have the same mean, but moving a pair one way can have rare, large ratios.
+    # The Hermitian part, whose mean is the real part of the correlation.
     moves = (created * pair for pair in removed)
     return Combined([(move + move.adjoint()) / 2 for move in moves], np.real)
 

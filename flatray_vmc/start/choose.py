@@ -8,7 +8,7 @@ import numpy as np
 
 from flatray.backend import Place
 from flatray_vmc.parallel import world
-from flatray_vmc.physics import Hamiltonian
+from flatray_vmc.physics import Hamiltonian, exact_expectation
 from flatray_vmc.sampling import NumericalFault, Sampling, sampled_energy
 from flatray_vmc.start.gates import BondHamiltonian
 from flatray_vmc.start.patterns import default_patterns, pinned_pattern
@@ -22,12 +22,14 @@ from flatray_vmc.start.tensors import (
 from flatray_vmc.start.update import Evolution, Stage
 from flatray_vmc.start.warm import random_peps
 from flatray_vmc.states.peps import PEPS
+from flatray_vmc.states.protocol import State
 from flatray_vmc.validation import real_number, whole_number
 
 SEARCH_BOND_DIM = 4
 SEARCH = (Stage(0.1, 8, pinned=True), Stage(0.1, 16), Stage(0.04, 6), Stage(0.015, 4))
 GROWTH = (Stage(0.1, 6), Stage(0.04, 6), Stage(0.015, 4))
 RACE = (256, 1024)
+MAX_SUMMED = 4096
 
 
 def simple_update(
@@ -104,10 +106,12 @@ def simple_update(
 
 
 def lowest(
-    states: Sequence[PEPS], hamiltonian: Hamiltonian, seed: int, callback: Callable[[], object]
+    states: Sequence[State], hamiltonian: Hamiltonian, seed: int, callback: Callable[[], object]
 ) -> int:
     """The state of lowest energy. Those that a few samples cannot tell from it get more."""
-    running = list(range(len(states)))
+    space, running = hamiltonian.space, list(range(len(states)))
+    if space.size <= MAX_SUMMED:
+        return world().broadcast(min(running, key=lambda k: _summed_energy(states[k], hamiltonian)))
     for samples in RACE:
         if len(running) == 1:
             break
@@ -128,3 +132,11 @@ def lowest(
             if energies[k].mean - best.mean <= 2 * np.hypot(energies[k].error, best.error)
         ] or running[:1]
     return running[0]
+
+
+def _summed_energy(psi: PEPS, hamiltonian: Hamiltonian) -> float:
+    phase, log_abs = psi.log_amplitude(psi.space.enumerate())
+    if not np.isfinite(log_abs.max()):
+        return np.inf
+    amplitudes = phase * np.exp(log_abs - log_abs.max())
+    return exact_expectation(hamiltonian, psi.space, amplitudes).real

@@ -38,7 +38,7 @@ class Evolution:
         pairs = list(zip(patterns, generators, strict=True))
         vectors = np.array([pattern.product_state(space, rng) for pattern, rng in pairs])
         noise = np.array([rng.standard_normal(shape) for rng in generators])
-        noise *= SEED_NOISE / np.sqrt(np.prod(shape[1:]))
+        noise = noise.astype(bonds.matrices.dtype) * SEED_NOISE / np.sqrt(np.prod(shape[1:]))
         self.bonds = bonds
         self.ensemble = Ensemble.of_products(space, physical, vectors, noise)
         self._pins = bonds.scale * np.array([pattern.fields(space) for pattern in patterns])
