@@ -1,25 +1,30 @@
 """The part of a Hamiltonian that lives on the bonds of the open lattice, as two-site matrices."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from flatray_vmc.physics import Hamiltonian, Square
 from flatray_vmc.physics.terms import dense_matrix
-from flatray_vmc.start.tensors import inner_legs, shape_of
+from flatray_vmc.start.tensors import shape_of
 
 
 class BondHamiltonian:
     """One matrix <s_i s_j|h|s_i' s_j'> for each bond i < j, with its share of the on-site terms.
 
-    Terms of longer range, and those that wrap around the lattice, are left out.
+    Terms of longer range, and those that wrap around the lattice, are left out. With `bonds`,
+    those take the place of the open lattice's.
     """
 
-    def __init__(self, hamiltonian: Hamiltonian) -> None:
+    def __init__(
+        self, hamiltonian: Hamiltonian, bonds: Sequence[tuple[int, int]] | None = None
+    ) -> None:
         space = self.space = hamiltonian.space
-        shape, dim = shape_of(space), space.local.dim
-        bonds = Square(shape).bonds
+        dim = space.local.dim
+        bonds = Square(shape_of(space)).bonds if bonds is None else bonds
         number = {bond: k for k, bond in enumerate(bonds)}
         self.bonds = np.array(bonds, dtype=int).reshape(-1, 2)
-        self._shares = 1 / inner_legs(shape).sum(axis=1)[self.bonds]
+        self._shares = 1 / np.bincount(self.bonds.ravel())[self.bonds]
         on_sites = np.zeros((space.n_sites, dim, dim), complex)
         matrices = np.zeros((len(bonds), dim**2, dim**2), complex)
         for term, value in hamiltonian.terms.items():

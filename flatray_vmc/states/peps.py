@@ -56,7 +56,7 @@ class PEPS:
     def _define(
         self, space: Space, grid: Grid, parameters: Array, chi: int | str, method: str
     ) -> None:
-        _check_space(space, grid)
+        check_sites(space, grid.fermionic, grid.physical, grid.site_charges)
         size = sum(math.prod(shape) for shape in grid.slice_shapes)
         if tuple(parameters.shape) != (size,):
             raise ValueError(f"This PEPS has {size} parameters, not {tuple(parameters.shape)}.")
@@ -230,14 +230,17 @@ def _shape(space: Space) -> tuple[int, int]:
     return space.lattice.shape
 
 
-def _check_space(space: Space, grid: Grid) -> None:
-    local = space.local
-    if grid.fermionic != local.fermionic or (grid.fermionic and grid.order % 2):
+def check_sites(
+    space: Space, fermionic: bool, physical: Sequence[Index], site_charges: Sequence[int]
+) -> None:
+    """Raise unless tensors with these physical legs and charges can be a state in `space`."""
+    local, order = space.local, physical[0].order
+    if fermionic != local.fermionic or (fermionic and order % 2):
         raise ValueError(
             f"{local.name} sites need tensors with fermionic={local.fermionic}, but these are "
-            f"Z{grid.order} with fermionic={grid.fermionic}."
+            f"Z{order} with fermionic={fermionic}."
         )
-    for site, index in enumerate(grid.physical):
+    for site, index in enumerate(physical):
         if index.size != local.dim or (
             local.fermionic and tuple(index.charges % 2) != tuple(local.parities)
         ):
@@ -248,11 +251,11 @@ def _check_space(space: Space, grid: Grid) -> None:
             )
     # The particle numbers fix the total charge, so one configuration speaks for all.
     config = space.random(np.linspace(0, 0.5, space.n_sites)[None])[0]
-    left = sum(site.charges[state] for site, state in zip(grid.sites, config, strict=True))
-    if space.counts and left % grid.order:
-        total = sum(grid.site_charges)
+    needed = sum(index.charges[state] for index, state in zip(physical, config, strict=True))
+    total = sum(site_charges)
+    if space.counts and (total - needed) % order:
         raise ValueError(
-            f"The tensors' charges add up to {total % grid.order} mod {grid.order}, but the "
-            f"configurations of {space} have {(total - left) % grid.order}, so their amplitudes "
+            f"The tensors' charges add up to {total % order} mod {order}, but the "
+            f"configurations of {space} have {needed % order}, so their amplitudes "
             "are zero. Change the particle numbers, or the charge of one tensor."
         )

@@ -1,0 +1,115 @@
+"""What the states that are built on a PEPS, and differentiated by autodiff, have in common.
+
+Neither a truncation nor a network's activation is holomorphic, so these states have real
+parameters: a complex tensor entry counts as two, its real and its imaginary part.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from flatray.backend import Array, Place, backend_of, place_of, to_numpy
+from flatray.backend.autodiff import DIFFERENTIATING
+from flatray_vmc.physics import Space
+from flatray_vmc.states.afresh import LISTED
+from flatray_vmc.states.peps import PEPS
+
+
+def require_autodiff(ansatz: str, backend: str) -> None:
+    """Raise a ValueError if this ansatz cannot be optimised on this backend."""
+    if ansatz in ("tnf", "nn-peps") and backend not in DIFFERENTIATING:
+        raise ValueError(
+            f"The ansatz {ansatz!r} is optimised by automatic differentiation, which the backend "
+            f"{backend!r} lacks. Install the extra 'torch' or 'jax' (pip install 'flatray[torch]') "
+            "and choose that backend. Sampling and measuring work on every backend."
+        )
+
+
+def as_pairs(x: Array) -> Array:
+    """Complex numbers (..., n) as real ones (..., 2 n). Real numbers stay as they are."""
+    backend = backend_of(x)
+    if not backend.is_complex(x):
+        return x
+    return interleaved(backend.xp.real(x), backend.xp.imag(x))
+
+
+def interleaved(a: Array, b: Array) -> Array:
+    backend = backend_of(a)
+    return backend.reshape(backend.xp.stack([a, b], axis=-1), (*a.shape[:-1], 2 * a.shape[-1]))
+
+
+def from_pairs(x: Array) -> Array:
+    return x[..., 0::2] + 1j * x[..., 1::2]
+
+
+def as_complex(place: Place) -> Place:
+    return dataclasses.replace(place, dtype=np.result_type(place.dtype, np.complex64).name)
+
+
+class OnPEPS:
+    ansatz: ClassVar[str]
+    peps: PEPS
+    """The tensors underneath, as a plain PEPS."""
+    parameters: Array
+
+    @property
+    def space(self) -> Space:
+        return self.peps.space
+
+    @property
+    def bond_dim(self) -> int:
+        return self.peps.bond_dim
+
+    @property
+    def is_complex(self) -> bool:
+        return backend_of(self.peps.parameters).is_complex(self.peps.parameters)
+
+    def require_derivatives(self) -> None:
+        require_autodiff(self.ansatz, backend_of(self.parameters).name)
+
+    def _split(self, parameters: Array) -> tuple[PEPS, Array]:
+        """The PEPS in a vector, and what follows it. A complex dtype makes the PEPS complex."""
+        if tuple(parameters.shape) != tuple(self.parameters.shape):
+            raise ValueError(
+                f"This state has {self.parameters.shape[0]} parameters, not "
+                f"{tuple(parameters.shape)}."
+            )
+        backend, dtype = backend_of(parameters), place_of(parameters).dtype
+        if backend.is_complex(parameters):
+            if to_numpy(parameters).imag.any():
+                raise ValueError(
+                    f"The parameters of the ansatz {self.ansatz!r} are real; a complex tensor "
+                    "entry is a pair of them. Start from a complex PEPS to get such pairs."
+                )
+            parameters = backend.xp.real(parameters)
+        size = self.peps.parameters.shape[0] * (1 + self.is_complex)
+        own = parameters[:size]
+        own = from_pairs(own) if self.is_complex else backend.astype(own, dtype)
+        return self.peps.with_parameters(own), parameters[size:]
+
+    def sampled_tensors(self, configs: np.ndarray) -> list[Array]:
+        """The PEPS's tensors, projected on each sample's local states: (B, n) per site."""
+        tables = self.peps.site_tables
+        return [tables.sampled(site, states) for site, states in enumerate(configs.T)]
+
+    def _bytes(self, numbers: int) -> int:
+        """The memory of a walker that holds this many tensor entries."""
+        listed = 4 * 8 * (LISTED + 8) * (self.space.n_sites + 4)
+        return numbers * np.dtype(place_of(self.peps.parameters).dtype).itemsize + listed
+
+    @staticmethod
+    def _saved_peps(
+        space: Space, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray], place: Place
+    ) -> PEPS:
+        """A complex state stays complex, in the precision of `place`."""
+        place = as_complex(place) if np.iscomplexobj(arrays["parameters"]) else place
+        return PEPS.from_record(space, settings["peps"], arrays, place)
+
+    def _describe(self, details: str) -> str:
+        place = place_of(self.peps.parameters)
+        return (
+            f"{type(self).__name__}({self.space}, bond_dim={self.bond_dim}, {details}, "
+            f"{self.parameters.shape[0]} parameters, {place.backend} {place.dtype})"
+        )

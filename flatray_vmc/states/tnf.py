@@ -1,0 +1,233 @@
+"""Tensor network functions: the amplitude is one fixed, truncated contraction of a PEPS.
+
+    top boundary       rows above `row`, absorbed downwards
+    closing row
+    bottom boundary    rows below it, absorbed upwards
+
+Each configuration has one amplitude, whatever the batch, so the energy is variational at any chi.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from flatray.backend import Array, Place, backend_of, place_of
+from flatray.backend.autodiff import vjp
+from flatray.network import Recipe, SampledSites, View, best_chunk, choose_recipe, working_size
+from flatray.network.branches import CompiledView, branch
+from flatray_vmc.physics import Space
+from flatray_vmc.states.afresh import STACKED, FreshWalk, in_chunks
+from flatray_vmc.states.derived import OnPEPS, as_pairs, from_pairs
+from flatray_vmc.states.peps import PEPS
+from flatray_vmc.states.protocol import Sites, Slice
+from flatray_vmc.validation import one_of, whole_number
+
+RECIPE_VERSION = 1
+"""Stands for what a `Recipe` leaves open, such as the fit's start and the direction of its passes.
+A change to these changes saved states, so it needs a new version beside the old one."""
+
+
+class TNF(OnPEPS):
+    """Make one with `from_peps`. `mirrored` takes the lattice's columns as the rows."""
+
+    ansatz: ClassVar[str] = "tnf"
+
+    def __init__(
+        self, peps: PEPS, recipe: Recipe, mirrored: bool, row: int, compile: bool = False
+    ) -> None:
+        grid, backend = peps.grid, backend_of(peps.parameters)
+        self.peps, self.recipe, self.parameters = peps, recipe, as_pairs(peps.parameters)
+        if type(mirrored) is not bool or type(compile) is not bool:
+            raise ValueError(f"mirrored={mirrored!r} and compile={compile!r} must be booleans.")
+        self.orientation = next(o for o in grid.orientations if o.mirrored == mirrored)
+        self.row = whole_number("row", row, 0, len(self.orientation.numbers) - 1)
+        if recipe.chi is not None and (
+            type(recipe.chi) is not int or recipe.chi < 1 or recipe.chi % grid.order
+        ):
+            raise ValueError(f"chi={recipe.chi!r} must be a positive multiple of {grid.order}.")
+        whole_number("passes", recipe.passes, 1, 64)
+        if recipe.chi is not None and (recipe.method, recipe.basis) == ("fit", "gram"):
+            try:
+                backend.dtype("float64")
+            except ValueError as error:
+                raise ValueError(
+                    "This TNF is defined with basis='gram', which needs 64-bit types. Set "
+                    "JAX_ENABLE_X64=1 in the environment, or use another backend."
+                ) from error
+        if compile and backend.name != "torch" and not backend.compiles:
+            raise ValueError(
+                f"compile=True needs the backend 'torch' (JAX always compiles), not {backend.name!r}."
+            )
+        self.compile = compile and backend.name == "torch"
+
+    @classmethod
+    def from_peps(
+        cls,
+        psi: PEPS,
+        *,
+        chi: int | str = "auto",
+        method: str = "fit",
+        passes: int = 2,
+        basis: str = "householder",
+        compile: bool = False,
+    ) -> Self:
+        """The tensors of `psi` under a recipe, which then never changes.
+
+        `chi` is the boundaries' bond, by default the PEPS's own bond dimension. `method` is "svd"
+        (canonise, then truncate) or the faster "fit", which takes `passes` sweeps and makes
+        isometries by a "householder" QR or through the "gram" matrix. `compile` uses torch.compile.
+        """
+        if not isinstance(psi, PEPS):
+            raise TypeError(f"Expected a PEPS, not a {type(psi).__name__}; try its `.peps`.")
+        chi = max(psi.bond_dim, psi.grid.order) if chi == "auto" else chi
+        method = one_of("method", method, ("fit", "svd"))
+        chosen = choose_recipe(psi.grid, chi, method, place_of(psi.parameters)).chi
+        orientation = psi.grid.orientations[0]
+        recipe = Recipe(chosen, method, whole_number("passes", passes, 1, 64), basis)
+        return cls(psi, recipe, orientation.mirrored, len(orientation.numbers) // 2, compile)
+
+    @property
+    def chi(self) -> int | str:
+        return self.recipe.chi or "exact"
+
+    def with_parameters(self, parameters: Array) -> Self:
+        compile = self.compile and backend_of(parameters).name == "torch"
+        peps = self._split(parameters)[0]
+        return type(self)(peps, self.recipe, self.orientation.mirrored, self.row, compile)
+
+    def with_compile(self, compile: bool = True) -> Self:
+        """The same function, with or without torch.compile."""
+        return type(self)(self.peps, self.recipe, self.orientation.mirrored, self.row, compile)
+
+    def with_chi(self, chi: int | str, method: str | None = None) -> Self:
+        """Another function of the same tensors."""
+        old = self.recipe
+        return self.from_peps(
+            self.peps, chi=chi, method=method or old.method, passes=old.passes, basis=old.basis
+        ).with_compile(self.compile)
+
+    def view(self, configs: np.ndarray) -> View:
+        kind = CompiledView if self.compile else View
+        return kind(self.peps.site_tables, self.orientation, self.recipe, configs)
+
+    def log_amplitude(self, configs: Any) -> tuple[Array, Array]:
+        """(phase, log|psi|) of configurations (B, sites). A zero amplitude is (0, -inf)."""
+        return in_chunks(self, lambda chunk: self.view(chunk).log_amplitude(self.row), configs)
+
+    def derivatives(self, configs: np.ndarray) -> list[Slice]:
+        """d log(psi) / d(parameters). Each sample gets its own tensors, so one pass gives all."""
+        self.require_derivatives()
+        backend = backend_of(self.parameters)
+
+        def log_psi(values: list[Array]) -> tuple[list[Array], list[Array]]:
+            values = [from_pairs(x) for x in values] if self.is_complex else values
+            sites = SampledSites(self.peps.grid, values)
+            view = View(sites, self.orientation, self.recipe, configs)
+            phase, log_abs = view.log_amplitude(self.row)
+            if not self.is_complex:
+                return [log_abs], []
+            turned = phase * backend.conj(backend.stop_gradient(phase))
+            return [log_abs, backend.xp.imag(turned)], []
+
+        _, pull_back = vjp(log_psi, [as_pairs(x) for x in self.sampled_tensors(configs)])
+        one = place_of(self.parameters).put(np.ones(len(configs)))
+        if self.is_complex:
+            parts = zip(pull_back([one, 0 * one]), pull_back([0 * one, one]), strict=True)
+            by_site = [modulus + 1j * angle for modulus, angle in parts]
+        else:
+            by_site = pull_back([one])
+        states = configs.T.copy()
+        return [Slice(x, states[i], self.space.local.dim) for i, x in enumerate(by_site)]
+
+    def walk(self, configs: np.ndarray) -> "TNFWalk":
+        return TNFWalk(self, configs)
+
+    @property
+    def derivatives_per_sample(self) -> int:
+        return self.peps.derivatives_per_sample * (4 if self.is_complex else 1)
+
+    def bytes_per_walker(self, *, derivatives: bool) -> int:
+        grid, recipe, tensors = self.peps.grid, self.recipe, self.peps.derivatives_per_sample
+        bond, sites = grid.bond_dim, len(grid.sites)
+        if recipe.chi is None:
+            numbers = working_size(grid, recipe)
+            taped = 2 * numbers
+        else:
+            # What absorbing one site holds at a time, and what it leaves on the tape.
+            step = max(recipe.chi, bond) ** 2 * bond**2 // grid.order
+            step *= 4 * bond if recipe.method == "svd" else recipe.passes + 1
+            numbers = (
+                4 * self.orientation.numbers.shape[1] + 16
+            ) * step + 2 * sites * recipe.chi**2 * bond
+            taped = 8 * sites * step
+        if derivatives:
+            self.require_derivatives()
+        return self._bytes(STACKED * numbers + derivatives * (taped + 16 * tensors))
+
+    def best_chunk(self) -> int:
+        return best_chunk(self.peps.grid, self.recipe, place_of(self.peps.parameters))
+
+    def to_record(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        settings, arrays = self.peps.to_record()
+        recipe = {
+            "version": RECIPE_VERSION,
+            **dataclasses.asdict(self.recipe),
+            "mirrored": self.orientation.mirrored,
+            "row": self.row,
+        }
+        return {"peps": settings, "recipe": recipe}, arrays
+
+    @classmethod
+    def from_record(
+        cls,
+        space: Space,
+        settings: Mapping[str, Any],
+        arrays: Mapping[str, np.ndarray],
+        place: Place,
+    ) -> Self:
+        recipe = dict(settings["recipe"])
+        if (version := recipe.pop("version")) != RECIPE_VERSION:
+            raise ValueError(
+                f"This TNF is defined by version {version!r} of the contraction, but this flatray "
+                f"has version {RECIPE_VERSION}. Upgrade flatray."
+            )
+        mirrored, row = recipe.pop("mirrored"), recipe.pop("row")
+        return cls(cls._saved_peps(space, settings, arrays, place), Recipe(**recipe), mirrored, row)
+
+    def __repr__(self) -> str:
+        return self._describe(f"chi={self.chi!r}, method={self.recipe.method!r}")
+
+
+class TNFWalk(FreshWalk):
+    """A change is contracted from its own rows to the closing row. The boundaries beyond stay."""
+
+    def __init__(self, psi: TNF, configs: np.ndarray) -> None:
+        super().__init__(psi, configs, static=psi.compile or backend_of(psi.parameters).compiles)
+        self._psi, self._view = psi, psi.view(self.configs)
+        self._charges = np.array([site.charges for site in psi.peps.grid.sites])
+
+    def _reach(self, sites: Sites) -> tuple[int, int]:
+        """(first, -last) of the rows to contract: each half is swept towards the closing row."""
+        rows = [self._psi.row, *(self._psi.orientation.places[site][0] for site in sites)]
+        return min(rows), -max(rows)
+
+    def _possible(self, sites: Sites, states: np.ndarray) -> np.ndarray:
+        gained = self._charges[sites, states] - self._charges[sites, self.configs[:, list(sites)]]
+        return gained.sum(axis=-1) % self._psi.peps.grid.order == 0
+
+    def _contract(
+        self, walkers: np.ndarray, configs: np.ndarray, reach: Any
+    ) -> tuple[Array, Array]:
+        psi, rows = self._psi, range(reach[0], 1 - reach[1])
+        exact = psi.recipe.chi is None
+        view = psi.view(configs) if exact else branch(self._view, walkers, configs, rows)
+        return view.log_amplitude(psi.row)
+
+    def _moved(self, sites: Sites) -> None:
+        places = self._psi.orientation.places
+        self._view.update({places[site]: self.configs[:, site] for site in sites})
+
+    def _derivatives(self) -> list[Slice]:
+        return self._psi.derivatives(self.configs)
