@@ -13,6 +13,7 @@ from flatray.array.spectrum import Spectrum, multiply_diagonal
 from flatray.array.stored import transpose
 from flatray.array.wires import trace
 from flatray.interop.builders import random_mps, random_network, random_peps
+from flatray.interop.compiling import register as _register_operations
 from flatray.interop.registration import register as _register
 from flatray.interop.sites import local_operator
 from flatray.interop.symmray import from_symmray, to_symmray
@@ -50,3 +51,4 @@ __all__ = [
 ]
 
 _register()
+_register_operations()

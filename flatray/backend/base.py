@@ -156,9 +156,6 @@ class Backend:
         """`function`, compiled where the library is slow without; `static` lists the keys."""
         return function
 
-    def register_container(self, cls: Any) -> None:
-        """Let the library's transforms see through `cls.tree_flatten` and `tree_unflatten`."""
-
 
 class Table:
     """A constant host array of a plan, with its copies on devices."""

@@ -91,6 +91,3 @@ class JaxBackend(Backend):
 
     def jit(self, function: Callable[..., Any], static: tuple[int, ...]) -> Callable[..., Any]:
         return jax.jit(function, static_argnums=static)
-
-    def register_container(self, cls: Any) -> None:
-        jax.tree_util.register_pytree_node_class(cls)

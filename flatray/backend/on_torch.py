@@ -5,7 +5,6 @@ from typing import Any
 import array_api_compat.torch
 import numpy as np
 import torch
-from torch.utils import _pytree
 
 from flatray.backend.base import FIRST_ORDER_ONLY, Array, Arrays, Backend, Rule, Table
 
@@ -53,8 +52,18 @@ class _Change(torch.autograd.Function):
     jvp = backward
 
 
-def _is_differentiated(x: Array) -> bool:
+def _is_recording() -> bool:
+    """Whether operations go into a graph, as under torch.compile or make_fx."""
     if torch.compiler.is_compiling():
+        return True
+    modes = torch._C._TorchDispatchModeKey
+    return bool(torch._C._len_torch_dispatch_stack()) and any(
+        torch._C._get_dispatch_mode(key) is not None for key in (modes.FAKE, modes.PROXY)
+    )
+
+
+def _is_differentiated(x: Array) -> bool:
+    if torch.compiler.is_dynamo_compiling():
         return torch.is_grad_enabled()
     while _functorch.is_functorch_wrapped_tensor(x):
         if _functorch.is_gradtrackingtensor(x):
@@ -75,7 +84,9 @@ class TorchBackend(Backend):
         return x.to(dtype=self.dtype(dtype) if dtype else None, device=device)
 
     def to_numpy(self, x: Array) -> np.ndarray:
-        return x.numpy(force=True)
+        # Inside a transform, torch would wrap even a tensor that it does not trace.
+        with torch._C._DisableFuncTorch():
+            return x.numpy(force=True)
 
     def find_device(self, name: Any) -> Any:
         try:
@@ -92,11 +103,15 @@ class TorchBackend(Backend):
         return torch.cuda.get_device_properties(device).total_memory if on_gpu else None
 
     def constant(self, table: Table, x: Array, dtype: str | None = None) -> Array:
-        if torch.is_inference_mode_enabled():
-            # A tensor made in this mode would break later gradients.
-            with torch.inference_mode(False):
-                return super().constant(table, x, dtype)
-        return super().constant(table, x, dtype)
+        if _is_recording():
+            # A new tensor is then a stand-in, which must not be kept.
+            return self.like(table.host, x, dtype)
+        key = (self.name, x.device, dtype)
+        if key not in table.copies:
+            # A tensor made in inference mode, or inside a transform, would break later gradients.
+            with torch.inference_mode(False), torch._C._DisableFuncTorch():
+                table.copies[key] = self.like(table.host, x, dtype)
+        return table.copies[key]
 
     def reshape(self, x: Array, shape: tuple[int, ...]) -> Array:
         return x.reshape(shape)
@@ -109,6 +124,10 @@ class TorchBackend(Backend):
 
     def is_complex(self, x: Array) -> bool:
         return x.is_complex()
+
+    def conj(self, x: Array) -> Array:
+        # `conj_physical` has no rule for vmap, and a lazy conjugate cannot be exported.
+        return x.conj().resolve_conj()
 
     def cholesky(self, a: Array) -> Array:
         factor, failed = torch.linalg.cholesky_ex(a)
@@ -134,9 +153,4 @@ class TorchBackend(Backend):
         return tuple(x + dx for x, dx in zip(outputs, tangents, strict=True))
 
     def is_traced(self, x: Array) -> bool:
-        return torch.compiler.is_compiling() or _functorch.is_functorch_wrapped_tensor(x)
-
-    def register_container(self, cls: Any) -> None:
-        _pytree.register_pytree_node(
-            cls, cls.tree_flatten, lambda leaves, static: cls.tree_unflatten(static, leaves)
-        )
+        return _is_recording() or _functorch.is_functorch_wrapped_tensor(x)

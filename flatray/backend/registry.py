@@ -23,11 +23,9 @@ _PACKAGES = {"jaxlib": "jax", "builtins": "numpy"}
 
 _loaded: dict[str, Backend] = {}
 _by_type: dict[type, Backend] = {}
-_containers: list[type] = []
 _loading = threading.RLock()
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Class = TypeVar("Class", bound=type)
 
 
 def get_backend(name: str) -> Backend:
@@ -47,10 +45,7 @@ def _load(name: str) -> Backend:
         raise ImportError(
             f"The backend {name!r} is not installed. Install flatray's `{name}` extra."
         ) from error
-    backend = getattr(module, _CLASSES[name])()
-    for cls in _containers:
-        backend.register_container(cls)
-    return backend
+    return getattr(module, _CLASSES[name])()
 
 
 def add_backend(backend: Backend, package: str) -> None:
@@ -78,14 +73,6 @@ def backend_of(x: Array) -> Backend:
 def to_numpy(x: Array) -> np.ndarray:
     """The values of `x` on the host."""
     return backend_of(x).to_numpy(x)
-
-
-def register_container(cls: Class) -> Class:
-    """Make a class a pytree of every backend, now or when that backend loads."""
-    _containers.append(cls)
-    for backend in _loaded.values():
-        backend.register_container(cls)
-    return cls
 
 
 def compiled(*static: int) -> Callable[[Function], Function]:

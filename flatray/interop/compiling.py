@@ -1,6 +1,9 @@
 """The operations that torch.compile takes as whole steps."""
 
 import inspect
+import sys
+from collections.abc import Callable
+from typing import Any
 
 from flatray import linalg
 from flatray.array import conjugate, contract, create, dense, diagonal, einsum, fuse, select
@@ -16,8 +19,14 @@ from flatray.structure.layout import Layout
 
 _METHODS = """
     __abs__ __add__ __getitem__ __matmul__ __mul__ __neg__ __pow__ __rsub__ __rtruediv__ __sub__
-    __truediv__ conj_project gram max min norm sum to_dense
+    __truediv__ conj_project gram max min norm sum to_dense transpose
 """
+
+
+def _planners() -> list[Callable[..., Any]]:
+    modules = [module for name, module in list(sys.modules.items()) if name.startswith("flatray.")]
+    cached = [x for module in modules for x in vars(module).values() if hasattr(x, "cache_clear")]
+    return [x.__wrapped__ for x in cached if x.__module__.startswith("flatray.")]
 
 
 def register() -> None:
@@ -36,4 +45,6 @@ def register() -> None:
         *(getattr(linalg, name) for name in linalg.__all__),
         *DRIVERS.values(),
     ]
-    register_operations([*methods, *functions], [Index, Layout])
+    # Random numbers must not freeze into a graph, and plans must not be made by one.
+    untraced = [create.random, Layout.__new__, Index.__post_init__, *_planners()]
+    register_operations([*methods, *functions], untraced, [Layout])
