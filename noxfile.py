@@ -20,6 +20,7 @@ def checks(session: nox.Session) -> None:
     session.run("ruff", "format", "--check", ".")
     session.run("mypy")
     session.run("pytest", "-n", "2", "--dist", "worksteal", *session.posargs)
+    session.run("python", "benchmarks/speed.py", "--quick", "--out", session.create_tmp())
 
 
 @nox.session
@@ -27,3 +28,12 @@ def slow(session: nox.Session) -> None:
     """Run the long statistical and end-to-end tests."""
     install(session, "test")
     session.run("pytest", "-m", "slow", "-n", "2", *session.posargs)
+
+
+@nox.session
+def bench(session: nox.Session) -> None:
+    """Run the speed matrix and the scaling with ranks. Arguments go to benchmarks/speed.py."""
+    install(session, "test")
+    session.run("python", "benchmarks/speed.py", *session.posargs)
+    if not session.posargs:
+        session.run("python", "benchmarks/scaling.py")

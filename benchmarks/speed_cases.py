@@ -1,0 +1,248 @@
+"""The measurements of `speed.py`. Each section yields the rows of one table."""
+
+import functools
+import time
+from contextlib import contextmanager
+from unittest import mock
+
+import numpy as np
+import peer
+from systems import System
+
+import flatray_vmc as fv
+from flatray.backend import backend_of, get_backend, to_numpy
+from flatray_vmc.driver import Stepper
+from flatray_vmc.optimizers import Optimizer
+from flatray_vmc.sampling import Sampling
+
+# Each system with our batch, and one that hides the peer's Python overhead.
+AMPLITUDES = {
+    System((16, 4), 4, "exact"): (4096, 512),
+    System((8, 8), 4, 4): (4096, 512),
+    System((8, 8), 4, 16): (1024, 128),
+    System((8, 8), 12, 12): (128, 16),
+    System((8, 8), 8, 32): (64, 16),
+}
+STEPS = (System((8, 8), 4, 16), System((8, 8), 8, 32))
+TNF_SYSTEM = System((8, 8), 12, 12)
+TINY = System((4, 4), 4, 4)
+
+CPU = {"numpy": ("numpy", None), "torch": ("torch", None), "jax": ("jax", None)}
+GPU = {"cupy": ("cupy", None), "torch cuda": ("torch", "cuda"), "jax gpu": ("jax", "gpu")}
+
+
+def seconds(function, repeats=1):
+    """The shortest of some calls: other load on a machine only ever adds time."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def has_device(backend):
+    try:
+        return get_backend(backend).device_count("gpu") > 0
+    except ImportError:
+        return False
+
+
+def per_amplitude(psi, configs, repeats=3):
+    """Milliseconds, after a first call that plans and compiles."""
+
+    def evaluate():
+        return to_numpy(psi.log_amplitude(configs)[1])
+
+    evaluate()
+    return 1e3 * seconds(evaluate, repeats) / len(configs)
+
+
+def per_sample(system, psi, samples, threads=1):
+    """Milliseconds of a whole step: sweep, local energy, derivatives and the SR solve."""
+
+    def stepper(count):
+        sampling = Sampling(samples=count, walkers=count, threads=threads)
+        walkers = {"step": 0}, {"walkers": system.configs(count)}
+        return Stepper(psi, system.hamiltonian, sampling, Optimizer(), walkers)
+
+    stepper(samples if backend_of(psi.parameters).compiles else 2).step()
+    return 1e3 * stepper(samples).step().seconds / samples
+
+
+@contextmanager
+def counted_products():
+    """Collects the floating-point operations of NumPy's matrix products."""
+    backend, counts = get_backend("numpy"), []
+    plain = backend.matmul
+
+    def matmul(a, b):
+        product = plain(a, b)
+        counts.append(2 * product.size * a.shape[-1])
+        return product
+
+    with mock.patch.object(backend, "matmul", matmul):
+        yield counts
+
+
+class Matrix:
+    def __init__(self, quick, peer_jit, all_cores):
+        self.quick, self.peer_jit, self.all_cores = quick, peer_jit, all_cores
+        self.systems = {TINY: (8, 2)} if quick else AMPLITUDES
+        self.cpu = {"numpy": CPU["numpy"]} if quick else CPU
+
+    @functools.cache  # noqa: B019
+    def peer_vmap(self, system):
+        function, configs = peer.under_torch_vmap(system.state()), self._peer_configs(system)
+        self._check(system, function, configs[:2])
+        return 1e3 * seconds(lambda: function(configs)) / len(configs)
+
+    @functools.cache  # noqa: B019
+    def peer_sequential(self, system):
+        function, configs = peer.sequential(system.state()), system.configs(4)
+        self._check(system, function, configs[:1])
+        return 1e3 * seconds(lambda: function(configs)) / len(configs)
+
+    def _peer_configs(self, system):
+        return system.configs(self.systems[system][1])
+
+    @staticmethod
+    def _check(system, function, configs):
+        """Both sides must be computing the same numbers, up to their truncation errors."""
+        theirs, ours = np.log(np.abs(function(configs))), system.state().log_amplitude(configs)[1]
+        if not np.median(np.abs(theirs - ours)) < 0.2:
+            raise RuntimeError(f"{system}: log|psi| is {ours} here and {theirs} from the peer.")
+
+    def amplitudes(self):
+        """Milliseconds per amplitude"""
+        for system, (batch, _) in self.systems.items():
+            configs, row = system.configs(batch), {"system": system}
+            row["peer, sequential"] = self.peer_sequential(system)
+            row["peer, torch.vmap"] = self.peer_vmap(system)
+            for name, (backend, device) in (self.cpu | GPU).items():
+                runs = name in self.cpu or has_device(backend)
+                psi = system.state(backend, device=device) if runs else None
+                row[name] = per_amplitude(psi, configs) if runs else None
+            row["numpy float64"] = per_amplitude(system.state(dtype="float64"), configs, 1)
+            row["speed-up"] = self.peer_vmap(system) / min(row[name] for name in self.cpu)
+            yield row
+
+    def errors(self):
+        """Error of log|psi| in float32, against float64 at a larger chi"""
+        for system in self.systems:
+            if system.chi == "exact":
+                continue
+            configs, psi = system.configs(24), system.state()
+            larger = system.state(dtype="float64").with_chi(max(system.chi + 16, 32))
+            exact, row = larger.log_amplitude(configs)[1], {"system": system}
+            for method in ("fit", "svd"):
+                error = np.abs(psi.with_chi(system.chi, method).log_amplitude(configs)[1] - exact)
+                row |= {f"{method}, median": np.median(error), f"{method}, mean": error.mean()}
+            yield row
+
+    def gemm(self):
+        """GFLOP/s of the amplitudes' matrix products, over their whole time"""
+        square = np.ones((256 if self.quick else 2048,) * 2, np.float32)
+        other = square.copy()
+        peak = 2e-9 * len(square) ** 3 / seconds(lambda: square @ other, 3)
+        for system, (batch, _) in self.systems.items():
+            psi, configs = system.state(), system.configs(batch // 2)
+            with counted_products() as counts:
+                psi.log_amplitude(configs)
+            rate = 1e-9 * sum(counts) / seconds(functools.partial(psi.log_amplitude, configs))
+            yield {"system": system, "ours": rate, "dense GEMM": peak, "share": rate / peak}
+
+    def steps(self):
+        """Milliseconds per sample of a whole step of 256 samples"""
+        for system in [TINY] if self.quick else STEPS:
+            samples, psi = 8 if self.quick else 256, system.state()
+            one = per_sample(system, psi, samples)
+            with self.all_cores():
+                two = per_sample(system, psi, samples, threads=2)
+            yield {
+                "system": system,
+                "one core": one,
+                "in peer amplitudes": one / self.peer_vmap(system),
+                "two cores": two,
+                "gain": one / two,
+            }
+
+    def sites(self):
+        """Step time against the number of sites: D=4, chi=16, 128 samples"""
+        for edge in (4,) if self.quick else (4, 6, 8, 12, 16):
+            system = System((edge, edge), 4, 16)
+            time = per_sample(system, system.state(), 8 if self.quick else 128)
+            yield {"sites": edge**2, "ms per sample and site": time / edge**2}
+
+    def _baseline(self, system):
+        """Milliseconds per sample, at one full contraction per proposal and connection."""
+        hamiltonian, configs = system.hamiltonian, system.configs(64)
+        i, j = np.transpose(hamiltonian.space.lattice.bonds)
+        proposals = (configs[:, i] != configs[:, j]).sum()
+        connected = sum(np.count_nonzero(c.weights) for c in hamiltonian.connections(configs)[1])
+        return self.peer_sequential(system) * (proposals + connected) / len(configs)
+
+    def tnf_batches(self):
+        """TNF, 8x8 D=12 chi=12 on torch: milliseconds per sample of a step"""
+        system = TINY if self.quick else TNF_SYSTEM
+        psi = fv.TNF.from_peps(system.state("torch"), chi=system.chi, basis="gram")
+        for batch in (2,) if self.quick else (2, 8, 16):
+            time, baseline = per_sample(system, psi, batch), self._baseline(system)
+            yield {"batch": batch, "ours": time, "baseline": baseline, "speed-up": baseline / time}
+
+    def peps_batches(self):
+        """fPEPS with reuse, 16x8 D=8 chi=32: milliseconds per sample of a step"""
+        system = TINY if self.quick else System((16, 8), 8, 32)
+        for batch in (2,) if self.quick else (2, 8, 32):
+            yield {"batch": batch, "numpy": per_sample(system, system.state(), batch)}
+
+    def amplitude_batches(self):
+        """16x4 D=4 exact: milliseconds per amplitude"""
+        system = next(iter(self.systems))
+        for batch in (1, 4) if self.quick else (1, 16, 256, 4096):
+            states = {name: system.state(name) for name in self.cpu}
+            configs = system.configs(batch)
+            yield {"batch": batch} | {k: per_amplitude(psi, configs) for k, psi in states.items()}
+
+    def compiling(self):
+        """Seconds to compile an amplitude, and milliseconds per amplitude afterwards"""
+        if self.quick:
+            return
+        import jax
+
+        def row(name, system, function, batch):
+            jax.clear_caches()
+            configs = system.configs(batch)
+            first = seconds(lambda: function(configs))
+            later = seconds(lambda: function(configs))
+            return {
+                "system": system,
+                "how": name,
+                "compile": first - later,
+                "run": 1e3 * later / batch,
+            }
+
+        def ours(psi):
+            return lambda configs: to_numpy(psi.log_amplitude(configs)[1])
+
+        small, large = System((8, 8), 4, 4), System((16, 16), 4, 4)
+        for system in (small, large):
+            yield row("jax", system, ours(system.state("jax")), 512)
+        for system in AMPLITUDES if self.peer_jit == "all" else [small]:
+            function = peer.under_jax_jit(system.state())
+            yield row("peer, jax.jit", system, function, AMPLITUDES[system][1])
+        psi = fv.TNF.from_peps(small.state("torch"), chi=small.chi, basis="gram", compile=True)
+        yield row("torch.compile", small, ours(psi), 512)
+
+
+SECTIONS = (
+    "amplitudes",
+    "errors",
+    "gemm",
+    "steps",
+    "sites",
+    "tnf_batches",
+    "peps_batches",
+    "amplitude_batches",
+    "compiling",
+)
