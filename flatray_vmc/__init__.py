@@ -19,13 +19,18 @@ from flatray_vmc.physics import (
 )
 from flatray_vmc.sampling import NumericalFault, SamplingWarning
 from flatray_vmc.start import grow, simple_update
-from flatray_vmc.states import PEPS, State
+from flatray_vmc.start.graph import graph_start, mps_start
+from flatray_vmc.states import MPS, PEPS, TNF, GraphState, NeuralPEPS, State
 from flatray_vmc.storage import load, save
 
 __all__ = [
+    "MPS",
     "PEPS",
+    "TNF",
     "Graph",
+    "GraphState",
     "Hamiltonian",
+    "NeuralPEPS",
     "NumericalFault",
     "Operator",
     "SamplingWarning",
@@ -34,12 +39,14 @@ __all__ = [
     "Square",
     "State",
     "exact_energy",
+    "graph_start",
     "grow",
     "heisenberg",
     "hubbard",
     "ising",
     "load",
     "measure",
+    "mps_start",
     "observables",
     "optimize",
     "sample",

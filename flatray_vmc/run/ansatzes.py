@@ -4,6 +4,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from flatray_vmc.start import simple_update
+from flatray_vmc.start.graph import graph_start, mps_start
+from flatray_vmc.states import TNF, NeuralPEPS
+
+NETWORK_KEYS = ("bond_dim", "symmetry", "chi", "bonds")
+"""The keywords of a start that describe the state itself, rather than the way to it."""
 
 
 class Route(NamedTuple):
@@ -19,4 +24,8 @@ class Route(NamedTuple):
 
 ROUTES = {
     "peps": Route(simple_update),
+    "tnf": Route(simple_update, TNF.from_peps),
+    "nn-peps": Route(simple_update, NeuralPEPS.from_peps),
+    "mps": Route(mps_start),
+    "graph": Route(graph_start),
 }

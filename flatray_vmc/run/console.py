@@ -59,7 +59,7 @@ def step_progress(done: int, steps: int) -> Iterator[Callable[[Any], None]]:
             shown = time.monotonic()
             _write(f"step {record.step}/{steps}: {energy}, {record.seconds:.2g} s", sys.stderr)
 
-    hidden = not is_interactive() or done >= steps
+    hidden = not is_interactive()
     with tqdm(total=steps, initial=done, unit="step", dynamic_ncols=True, disable=hidden) as bar:
         yield show
 

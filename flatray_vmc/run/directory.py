@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from flatray_vmc.run.lock import locked
+from flatray_vmc.run.lock import LOCK_FILE, locked
 from flatray_vmc.storage import (
     CHECKPOINTS,
     STATE_FILE,
@@ -43,9 +43,17 @@ class RunDirectory:
     def owned(self) -> Iterator[None]:
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"{self.path} is a file. Name a directory with --out.")
+        is_new = not self.path.exists()
         self.path.mkdir(parents=True, exist_ok=True)
         with locked(self.path):
-            yield
+            try:
+                yield
+            finally:
+                # A launch that saved nothing leaves nothing.
+                with contextlib.suppress(OSError):
+                    if is_new and [file.name for file in self.path.iterdir()] == [LOCK_FILE]:
+                        (self.path / LOCK_FILE).unlink()
+                        self.path.rmdir()
 
     def read_checkpoint(self, warn: Callable[[str], None]) -> tuple[Archive, Path] | None:
         """The newest intact checkpoint, or None where a new run may begin. Changes nothing."""

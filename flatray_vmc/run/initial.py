@@ -12,12 +12,12 @@ from flatray_vmc.memory import Budget
 from flatray_vmc.parallel import local_device
 from flatray_vmc.physics import Square
 from flatray_vmc.run import console
-from flatray_vmc.run.ansatzes import ROUTES
+from flatray_vmc.run.ansatzes import NETWORK_KEYS, ROUTES
 from flatray_vmc.run.outcomes import checking, on_all
 from flatray_vmc.run.problem import Problem
 from flatray_vmc.run.resuming import share_archive
 from flatray_vmc.start import grow, random_peps
-from flatray_vmc.states import PEPS, State
+from flatray_vmc.states import PEPS, TNF, NeuralPEPS, State, require_autodiff
 from flatray_vmc.storage import Archive, read_saved, state_from
 
 _BYTES_TO_BUILD_AN_ENTRY = 24
@@ -25,28 +25,31 @@ _BYTES_TO_BUILD_AN_ENTRY = 24
 
 def first_state(problem: Problem, callback: Callable[[], object]) -> State:
     """The start of a new run. Input and memory are checked before any long work."""
-    settings, hamiltonian = problem.settings, problem.hamiltonian
-    state, start, place = settings["state"], settings["start"], _place(problem)
+    settings, hamiltonian, place = problem.settings, problem.hamiltonian, _place(problem)
+    state, start, seed = settings["state"], settings["start"], settings["compute"]["seed"]
     route, optimizing = ROUTES[state["ansatz"]], settings["optimize"]["steps"] > 0
-    given = {**state, **start, **place, "seed": settings["compute"]["seed"], "callback": callback}
+    network = {key: state[key] for key in NETWORK_KEYS if key in state}
+    options = {**network, **start, **place, "seed": seed, "callback": callback}
     with checking("In [state]: "):
         _check_size(problem, place)
+        if optimizing:
+            require_autodiff(state["ansatz"], place["backend"])
     if "from" in start:
         with checking("In start.from: "):
-            psi = _warm_start(problem, place, given)
+            psi = _warm_start(problem, place, options)
         problem.check_work(psi, optimizing=optimizing)
         console.say(f"{problem.title}\nStarting from {start['from']}.")
     else:
         if route.has_peps:
             with checking("In [state]: "):
                 dtype = place["dtype"] or ("float32" if hamiltonian.is_real else "complex64")
-                blank = _call(random_peps, hamiltonian.space, given | {"dtype": dtype})
-                blank = _from_peps(blank, given)
+                blank = _call(random_peps, hamiltonian.space, options | {"dtype": dtype})
+                blank = _from_peps(blank, problem)
             problem.check_work(blank, optimizing=optimizing)
         console.say(f"{problem.title}\nPreparing the start state.")
         with checking("For the start state: "):
-            psi = _call(route.start, hamiltonian, given)
-            psi = _from_peps(psi, given) if route.has_peps else psi
+            psi = _call(route.start, hamiltonian, options)
+            psi = _from_peps(psi, problem) if route.has_peps else psi
         problem.check_work(psi, optimizing=optimizing)
     console.say(f"State: {describe(psi)}.")
     return psi
@@ -62,7 +65,7 @@ def resumed_state(problem: Problem, archive: Archive, origin: Path) -> State:
 
 
 def describe(psi: State) -> str:
-    place, chi = place_of(psi.parameters), getattr(psi, "chi", None)
+    place, chi = place_of(getattr(psi, "peps", psi).parameters), getattr(psi, "chi", None)
     contraction = "exact contraction" if chi in (None, "exact") else f"chi={chi}"
     return f"{contraction}, {place.dtype} on {place.backend} ({place.device})"
 
@@ -90,15 +93,16 @@ def _call(function: Callable[..., Any], first: Any, given: Mapping[str, Any]) ->
     return function(first, **{key: x for key, x in given.items() if key in known})
 
 
-def _from_peps(peps: PEPS, given: Mapping[str, Any]) -> Any:
-    peps, convert = peps.with_chi(given["chi"], given["method"]), ROUTES[given["ansatz"]].from_peps
-    return _call(convert, peps, given) if convert else peps
+def _from_peps(peps: PEPS, problem: Problem) -> Any:
+    state, seed = problem.settings["state"], problem.settings["compute"]["seed"]
+    peps, convert = peps.with_chi(state["chi"], state["method"]), ROUTES[state["ansatz"]].from_peps
+    return _call(convert, peps, {**state, "seed": seed}) if convert else peps
 
 
 def _check_size(problem: Problem, place: Mapping[str, Any]) -> None:
     """Refuse tensors too large to be made at all; the finer estimates need them to exist."""
     space, state = problem.hamiltonian.space, problem.settings["state"]
-    bonds = space.lattice.bonds
+    bonds = state.get("bonds", space.lattice.bonds)
     if state["ansatz"] == "mps":
         bonds = Square((1, space.n_sites)).bonds
     elif state["ansatz"] != "graph" and isinstance(space.lattice, Square):
@@ -116,26 +120,42 @@ def _check_size(problem: Problem, place: Mapping[str, Any]) -> None:
     )
 
 
-def _warm_start(problem: Problem, place: Mapping[str, Any], given: Mapping[str, Any]) -> Any:
-    found = share_archive(lambda: read_saved(Path(given["from"]), console.warn))
+def _warm_start(problem: Problem, place: Mapping[str, Any], options: Mapping[str, Any]) -> Any:
+    found = share_archive(lambda: read_saved(Path(options["from"]), console.warn))
     assert found is not None
     saved: Any = state_from(*found, **place)
-    space, ansatz, bond_dim = problem.hamiltonian.space, given["ansatz"], given["bond_dim"]
+    space, state = problem.hamiltonian.space, problem.settings["state"]
     if saved.space != space:
         raise ValueError(
             f"The saved state is on {saved.space}, but this run is on {space}. "
             "Give both the same lattice and particle numbers."
         )
-    if not (ROUTES[ansatz].has_peps and ROUTES[saved.ansatz].has_peps):
-        if (saved.ansatz, saved.bond_dim) != (ansatz, bond_dim):
-            raise ValueError(
-                f"A saved {saved.ansatz} state with D={saved.bond_dim} cannot become a {ansatz} "
-                f"state with D={bond_dim}. Set state.ansatz and state.bond_dim to match it."
-            )
-        return saved
     peps = getattr(saved, "peps", saved)
-    if given.get("symmetry", peps.grid.order) != peps.grid.order:
-        raise ValueError(f"The saved state has symmetry = {peps.grid.order}, which cannot change.")
-    if bond_dim != peps.bond_dim:
-        peps = _call(grow, peps, given)
-    return _from_peps(peps, given)
+    fixed = {"symmetry": peps.tensors[0].order}
+    keeps_network = isinstance(saved, NeuralPEPS) and state["ansatz"] == saved.ansatz
+    converts = isinstance(peps, PEPS) and ROUTES[state["ansatz"]].has_peps and not keeps_network
+    if not converts:
+        fixed |= {"ansatz": saved.ansatz, "bond_dim": saved.bond_dim}
+    if keeps_network:
+        fixed |= {key: getattr(saved.network, key, None) for key in ("layers", "channels")}
+    for key, value in fixed.items():
+        if state.get(key, value) != value:
+            raise ValueError(
+                f"The saved {saved.ansatz} state has {key} = {value!r}, which cannot become "
+                f"{state[key]!r}. Set state.{key} to match it."
+            )
+    if "bonds" in state:
+        raise ValueError("A saved state keeps its own bonds. Leave state.bonds out.")
+    if not converts:
+        return saved.with_chi(state["chi"], state["method"]) if keeps_network else saved
+    if state["bond_dim"] != peps.bond_dim:
+        peps = _call(grow, peps, options)
+    psi = _from_peps(peps, problem)
+    if isinstance(saved, NeuralPEPS):
+        console.warn("The start takes the tensors of the saved state, without its neural network.")
+    if isinstance(saved, TNF) and not (isinstance(psi, TNF) and psi.recipe == saved.recipe):
+        console.warn(
+            f"The saved TNF is defined by {saved.recipe}. [state] contracts its tensors in another "
+            "way, so the start is another wavefunction."
+        )
+    return psi

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from flatray_vmc.driver import Stepper, StepRecord
+from flatray_vmc.driver.stepper import Progress
 from flatray_vmc.run import console, report
 from flatray_vmc.run.directory import RESULT, RunDirectory
 from flatray_vmc.run.initial import first_state, resumed_state
@@ -15,6 +16,7 @@ from flatray_vmc.run.resuming import changes, share_archive
 from flatray_vmc.run.settings import Settings, to_toml
 from flatray_vmc.run.stopping import StopRequests
 from flatray_vmc.sampling import NumericalFault
+from flatray_vmc.states import State
 from flatray_vmc.storage import STATE_FILE, Archive, state_archive
 
 _ROOM_FOR_A_STEP = 1.5
@@ -30,8 +32,19 @@ def run(settings: Settings, path: Path) -> None:
         Job(problem, directory, stop).run()
 
 
+class Done:
+    """A stepper with no steps left. It needs no derivatives, so any backend and budget do."""
+
+    def __init__(self, psi: State, progress: Progress) -> None:
+        self.state, self._progress = psi, progress
+        self.steps, self.configs = progress[0]["step"], progress[1].get("walkers")
+
+    def progress(self) -> Progress:
+        return self._progress
+
+
 class Job:
-    stepper: Stepper
+    stepper: Stepper | Done
 
     def __init__(self, problem: Problem, directory: RunDirectory, stop: StopRequests) -> None:
         self.problem, self.directory, self.stop = problem, directory, stop
@@ -48,17 +61,15 @@ class Job:
         else:
             result = self._resume(*found)
         if result is None:
-            self._optimize()
+            if isinstance(self.stepper, Stepper):
+                self._optimize(self.stepper)
             result = self._measure()
         report.print_result(result)
         console.say(f"Files       {self.directory.path}")
 
     def _start(self) -> None:
         psi = first_state(self.problem, self._stop_unsaved)
-        with checking():
-            self.stepper = Stepper(
-                psi, self.problem.hamiltonian, self.problem.sampling, self.problem.optimizer
-            )
+        self._take(psi, ({"step": 0}, {}))
         on_root(self.directory.remove_partial_files)
         on_root(self._save)
         self._wall_time = self.settings["compute"].get("wall_time")
@@ -70,10 +81,7 @@ class Job:
         changed = on_root(lambda: changes(saved, self.settings, directory.path))
         with checking():
             psi = resumed_state(problem, checkpoint, origin)
-            progress = checkpoint.header["progress"], checkpoint.arrays_in("progress")
-            self.stepper = Stepper(
-                psi, problem.hamiltonian, problem.sampling, problem.optimizer, progress
-            )
+        self._take(psi, (checkpoint.header["progress"], checkpoint.arrays_in("progress")))
         done, steps = self.stepper.steps, self.settings["optimize"]["steps"]
         on_root(directory.remove_partial_files)
         on_root(lambda: directory.resume_from(checkpoint, origin, to_toml(saved)))
@@ -82,7 +90,7 @@ class Job:
         if result and result.get("steps") == done >= steps and not changed:
             console.say(f"Finished before, with {done} steps. Raise optimize.steps to go on.")
             return result
-        problem.check_work(psi, optimizing=done < steps)
+        problem.check_work(psi, optimizing=False)
         console.say(f"{problem.title}\nResuming {directory.path} after step {done} of {steps}.")
         for change in changed:
             console.say(f"Changed: {change}")
@@ -91,10 +99,19 @@ class Job:
             on_root(self._save)
         return None
 
-    def _optimize(self) -> None:
-        stepper, steps, seconds = self.stepper, self.settings["optimize"]["steps"], 0.0
-        if stepper.steps < steps:
-            console.say(f"Optimising: {stepper.plan}.")
+    def _take(self, psi: State, progress: Progress) -> None:
+        problem = self.problem
+        if progress[0]["step"] >= self.settings["optimize"]["steps"]:
+            self.stepper = Done(psi, progress)
+            return
+        with checking():
+            self.stepper = Stepper(
+                psi, problem.hamiltonian, problem.sampling, problem.optimizer, progress
+            )
+
+    def _optimize(self, stepper: Stepper) -> None:
+        steps, seconds = self.settings["optimize"]["steps"], 0.0
+        console.say(f"Optimising: {stepper.plan}.")
         with console.step_progress(stepper.steps, steps) as show:
             while stepper.steps < steps:
                 self._stop_if_asked(_ROOM_FOR_A_STEP * seconds)

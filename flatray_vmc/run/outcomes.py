@@ -38,7 +38,7 @@ def checking(prefix: str = "") -> Iterator[None]:
         yield
     except np.linalg.LinAlgError:
         raise
-    except (ValueError, ImportError, FileNotFoundError) as error:
+    except (ValueError, ImportError, FileNotFoundError, BadInput) as error:
         raise BadInput(f"{prefix}{error}") from error
 
 

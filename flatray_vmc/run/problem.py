@@ -5,8 +5,7 @@ from dataclasses import asdict, fields
 from typing import Any
 
 from flatray_vmc import observables
-from flatray_vmc.driver import Measurement, check_memory, measure
-from flatray_vmc.driver.chi_check import with_larger_chi
+from flatray_vmc.driver import Measurement, check_measurement, check_memory, measure
 from flatray_vmc.optimizers import Optimizer
 from flatray_vmc.physics import Square
 from flatray_vmc.run import console, presets
@@ -68,8 +67,10 @@ class Problem:
             with checking("In [optimize]: "):
                 check_memory(psi, self.hamiltonian, self.sampling, self.optimizer)
         with checking("In [measure]: "):
-            check_memory(psi, self.hamiltonian, self.final_sampling)
-            with_larger_chi(psi, self.settings["measure"]["check_chi"])
+            check_chi = self.settings["measure"]["check_chi"]
+            check_measurement(
+                psi, self.hamiltonian, self.final_sampling, self.observables, check_chi
+            )
 
     def measure(
         self, psi: State, start: Any = None, callback: Callable[[], object] | None = None

@@ -8,7 +8,7 @@ import numpy as np
 
 from flatray_vmc.parallel import world
 from flatray_vmc.run.outcomes import on_root
-from flatray_vmc.run.settings import Settings
+from flatray_vmc.run.settings import Settings, read_settings
 from flatray_vmc.run.tables import show
 from flatray_vmc.storage import Archive
 
@@ -32,7 +32,8 @@ def changes(
     saved: Settings, settings: Settings, folder: Path, free: Sequence[str] = ()
 ) -> list[str]:
     """The differences that affect the result. Raises ValueError for those that make another run."""
-    old, new = _flat(saved), _flat(settings)
+    # Reading them again fills in the keys that are newer than the saved run.
+    old, new = _flat(read_settings(saved)), _flat(settings)
     # Only for a plain PEPS is the contraction a mere approximation of the state.
     free = [*free, *(_CONTRACTION if new["state.ansatz"] == "peps" else ())]
     if "start.from" in old and not Path(old["start.from"]).exists():

@@ -1,5 +1,6 @@
 """The sections of a run file. Keys and defaults come from the Python calls that take them."""
 
+import functools
 import inspect
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeAlias
@@ -12,7 +13,7 @@ from flatray_vmc.optimizers import Optimizer
 from flatray_vmc.physics import MODELS, Space, Square
 from flatray_vmc.physics.local import LOCAL_SPACES
 from flatray_vmc.run import values
-from flatray_vmc.run.ansatzes import ROUTES
+from flatray_vmc.run.ansatzes import NETWORK_KEYS, ROUTES
 from flatray_vmc.run.model import CUSTOM
 from flatray_vmc.run.tables import REQUIRED, Option, options_of, read_table, read_value, respell
 from flatray_vmc.run.terms import read_terms
@@ -33,6 +34,7 @@ _KINDS = {
     "check_chi": values.Flag | _CHI | values.words("exact"),
     "layers": values.whole(1, 256),
     "channels": values.whole(1, 2048),
+    "bonds": values.SiteLists,
     "samples": values.whole(1, 10**9),
     "observables": values.Names,
     "pinning": dict[values.Word, values.Reals],
@@ -98,7 +100,7 @@ def model_options(name: str) -> dict[str, Option]:
 
 def state_options(ansatz: str) -> dict[str, Option]:
     route = ROUTES[ansatz]
-    options = {"ansatz": _ANSATZ, **_pick(_options(route.start), "bond_dim", "symmetry", "chi")}
+    options = {"ansatz": _ANSATZ, **_pick(_options(route.start), *NETWORK_KEYS)}
     if route.has_peps:
         options["method"] = Option(values.Word, _default(PEPS, "method"))
     if route.from_peps:
@@ -109,7 +111,7 @@ def state_options(ansatz: str) -> dict[str, Option]:
 def start_options(ansatz: str) -> dict[str, Option]:
     return {
         "from": Option(values.FileName),
-        **_options(ROUTES[ansatz].start, COMPUTE, state_options(ansatz)),
+        **_options(ROUTES[ansatz].start, COMPUTE, NETWORK_KEYS),
     }
 
 
@@ -175,6 +177,7 @@ def all_keys() -> dict[str, dict[str, list[str]]]:
     }
 
 
+@functools.cache
 def _hints() -> dict[str, str]:
     """Advice for a key that exists, but not where it was written."""
     places: dict[str, list[str]] = {}

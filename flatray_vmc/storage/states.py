@@ -6,7 +6,9 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from flatray.backend import Place, place_of
+import numpy as np
+
+from flatray.backend import Place
 from flatray_vmc.parallel import local_device, world
 from flatray_vmc.physics import Space
 from flatray_vmc.states import ANSATZES, State
@@ -82,7 +84,7 @@ def state_archive(psi: State) -> Archive:
     settings, arrays = psi.to_record()
     description = {
         "ansatz": psi.ansatz,
-        "dtype": place_of(psi.parameters).dtype,
+        "dtype": np.result_type(*(x for x in arrays.values() if x.dtype.kind in "fc")).name,
         "space": psi.space.to_dict(),
         "settings": settings,
     }

@@ -1,0 +1,62 @@
+"""The command in a process of its own, with a mishap at a chosen moment.
+
+As a script: python -m tests.vmc.run.launch MISHAP WORDS...
+"""
+
+import itertools
+import os
+import resource
+import signal
+import sys
+
+from numpy.lib import format as npy
+
+import flatray_vmc as fv
+from flatray_vmc.cli import main
+from flatray_vmc.driver import Stepper
+from flatray_vmc.run import report
+from flatray_vmc.run.problem import Problem
+from tests.vmc.run.support import skip_plots
+
+
+def before(owner, name, action):
+    original = getattr(owner, name)
+
+    def call(*args, **kwargs):
+        action(*args)
+        return original(*args, **kwargs)
+
+    setattr(owner, name, call)
+
+
+def launch(words, mishap="none"):
+    """`mishap` is "kind when [rank]"."""
+    kind, when, rank = [*mishap.split(), "0", "0"][:3]
+    report.write_plots = skip_plots
+
+    def strike():
+        if fv.world().rank != int(rank):
+            return
+        if kind == "error":
+            raise RuntimeError("this rank broke")
+        if kind == "quota":
+            resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
+        else:
+            os.kill(os.getpid(), getattr(signal, kind))
+
+    if when.startswith("write"):
+        # Between the arrays of a file, before it is on disk, and between its two renamings.
+        count = itertools.count()
+        for owner, name in ((npy, "write_array"), (os, "fsync"), (os, "replace")):
+            before(owner, name, lambda *_: next(count) == int(when[5:]) and strike())
+    elif when == "measuring":
+        before(Problem, "measure", lambda *_: strike())
+    elif when == "starting":
+        before(Problem, "check_work", lambda *_: strike())
+    elif kind != "none":
+        before(Stepper, "step", lambda stepper: stepper.steps == int(when) and strike())
+    sys.exit(main([str(word) for word in words]))
+
+
+if __name__ == "__main__":
+    launch(sys.argv[2:], sys.argv[1])

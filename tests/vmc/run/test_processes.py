@@ -1,0 +1,182 @@
+"""Real processes, real signals and real MPI ranks."""
+
+import multiprocessing
+import random
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+import flatray_vmc as fv
+from tests.vmc.run.launch import launch
+from tests.vmc.run.support import assert_same_run, cli, contents, log, refusal, run
+
+ROOT = Path(__file__).parents[3]
+PATIENCE = 300
+
+
+@pytest.fixture(scope="module")
+def start():
+    """Starts processes from one that has done the imports, so that each costs little."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["flatray_vmc.cli", "pytest"])
+    processes = []
+
+    def start(source, out, mishap="none", *options):
+        words = ["run", source, "--out", out, *options]
+        processes.append(context.Process(target=launch, args=(words, mishap)))
+        processes[-1].start()
+        return processes[-1]
+
+    yield start
+    for process in processes:
+        process.kill()
+
+
+def status(process):
+    process.join(PATIENCE)
+    return process.exitcode
+
+
+def wait_for_a_step(process, folder, steps):
+    file = folder / "log.jsonl"
+    while process.is_alive() and (not file.exists() or file.read_bytes().count(b"\n") <= steps):
+        time.sleep(0.002)
+
+
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGUSR1", "SIGINT"])
+def test_a_signal_saves_and_stops(start, tiny, uninterrupted, tmp_path, name):
+    process = start(tiny, tmp_path, f"{name} 2", "--set", "compute.checkpoint_interval=1h")
+    assert status(process) == 75
+    assert "after step 3" in run(tiny, tmp_path).out
+    assert_same_run(tmp_path, uninterrupted)
+
+
+def test_a_signal_stops_the_final_measurement(start, tiny, uninterrupted, tmp_path):
+    assert status(start(tiny, tmp_path, "SIGTERM measuring")) == 75
+    assert not (tmp_path / "result.json").exists()
+    run(tiny, tmp_path)
+    assert_same_run(tmp_path, uninterrupted)
+
+
+def test_a_signal_stops_the_simple_update(start, tmp_path):
+    assert status(start("hubbard-4x4", tmp_path, "SIGTERM starting")) == 75
+    assert contents(tmp_path) == {}
+
+
+@pytest.mark.parametrize("stride", [4, pytest.param(1, marks=pytest.mark.slow)])
+def test_sigkill_in_the_middle_of_writing(start, tiny, uninterrupted, tmp_path, stride):
+    for moment in range(0, 1000, stride):
+        folder = tmp_path / str(moment)
+        if status(start(tiny, folder, f"SIGKILL write{moment}")) == 0:
+            break
+        assert "damaged" not in run(tiny, folder).err
+        assert_same_run(folder, uninterrupted)
+        assert set(contents(folder)) == set(contents(uninterrupted))
+    assert 60 < moment < 200
+
+
+@pytest.mark.parametrize("steps", [30, pytest.param(200, marks=pytest.mark.slow)])
+def test_sigkill_at_random_moments(start, tiny, tmp_path, steps):
+    length, folder = f"optimize.steps={steps}", tmp_path / "killed"
+    rng, kills, done = random.Random(0), 0, 0
+    while True:
+        process = start(tiny, folder, "none", "--set", length)
+        wait_for_a_step(process, folder, min(done, steps - 1))
+        time.sleep(rng.uniform(0, 0.02))
+        process.kill()
+        assert status(process) in (0, -signal.SIGKILL)
+        kills, done = kills + 1, (folder / "log.jsonl").read_bytes().count(b"\n")
+        assert fv.load(folder).bond_dim == 2
+        if done == steps:
+            break
+    assert kills > 1
+    run(tiny, folder, length)
+    run(tiny, tmp_path / "whole", length)
+    assert_same_run(folder, tmp_path / "whole")
+
+
+def test_a_quota_that_cuts_a_checkpoint_short(start, tiny, uninterrupted, tmp_path):
+    assert status(start(tiny, tmp_path, "quota 3")) == 1
+    assert "after step 3" in run(tiny, tmp_path).out
+    assert_same_run(tmp_path, uninterrupted)
+
+
+def test_a_second_launch_leaves_a_live_run_alone(start, tiny, tmp_path):
+    process = start(tiny, tmp_path, "none", "--set", "optimize.steps=1e6")
+    wait_for_a_step(process, tmp_path, 1)
+    assert f"process {process.pid}" in refusal(cli("run", tiny, "--out", tmp_path))
+    assert cli("measure", tmp_path).status == 0
+    process.terminate()
+    assert status(process) == 75
+    steps = [row["step"] for row in log(tmp_path)]
+    assert steps == list(range(1, len(steps) + 1))
+
+
+def mpi_command(ranks, source, out, mishap="none", *options):
+    pytest.importorskip("mpi4py")
+    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
+    script = [sys.executable, "-m", "tests.vmc.run.launch", mishap]
+    return [mpiexec, "-n", str(ranks), *script, "run", source, "--out", out, *options]
+
+
+def mpi(*arguments):
+    return subprocess.run(
+        mpi_command(*arguments), cwd=ROOT, capture_output=True, text=True, timeout=PATIENCE
+    )
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_any_number_of_ranks_gives_one_result(tiny, uninterrupted, tmp_path, ranks):
+    done = mpi(ranks, tiny, tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("Energy") == 1
+    assert_same_run(tmp_path, uninterrupted, rounding=1e-8)
+
+
+def test_a_signal_to_one_rank_then_other_numbers_of_ranks(tiny, uninterrupted, tmp_path):
+    done = mpi(2, tiny, tmp_path, "SIGUSR1 1 1", "--set", "compute.checkpoint_interval=1h")
+    assert (done.returncode, done.stderr.count("Stopped by SIGUSR1")) == (75, 1), done.stderr
+    done = mpi(3, tiny, tmp_path, "SIGKILL 4 2")
+    assert done.returncode not in (0, 75) and "after step 2" in done.stdout
+    assert "after step 4" in run(tiny, tmp_path).out
+    assert_same_run(tmp_path, uninterrupted, rounding=1e-8)
+
+
+def test_a_signal_to_the_launcher(tiny, tmp_path):
+    command = mpi_command(2, tiny, tmp_path, "none", "--set", "optimize.steps=1e6")
+    with subprocess.Popen(command, cwd=ROOT, stderr=subprocess.PIPE, text=True) as job:
+        try:
+            assert any(line.startswith("step 1/") for line in job.stderr)
+        finally:
+            job.terminate()
+        said = job.stderr.read()
+    assert f"Stopped by SIGTERM. Step {len(log(tmp_path))} is saved" in said
+
+
+@pytest.mark.parametrize(
+    ("mishap", "message"), [("error 3 1", "this rank broke"), ("quota 3 0", "File too large")]
+)
+def test_one_rank_failing_ends_the_job(tiny, uninterrupted, tmp_path, mishap, message):
+    done = mpi(2, tiny, tmp_path, mishap)
+    assert done.returncode == 1 and message in done.stderr, done.stderr
+    run(tiny, tmp_path)
+    assert_same_run(tmp_path, uninterrupted, rounding=1e-8)
+
+
+def test_bad_input_under_mpi_is_one_line(tiny, uninterrupted):
+    done = mpi(2, tiny, uninterrupted, "none", "--set", "model.U=1")
+    assert (done.returncode, len(done.stderr.splitlines())) == (2, 1), done.stderr
+    assert "model.U" in done.stderr
+
+
+def test_copies_from_a_foreign_launcher_write_nothing(tiny, tmp_path, monkeypatch):
+    monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "2")
+    command = [sys.executable, "-m", "flatray_vmc", "run", tiny, "--out", tmp_path / "out"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE)
+    assert done.returncode == 2 and "launcher" in done.stderr
+    assert not (tmp_path / "out").exists()

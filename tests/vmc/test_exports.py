@@ -1,0 +1,19 @@
+"""The public names are a promise, so each change to them is deliberate."""
+
+import flatray_vmc as fv
+
+PUBLIC = {
+    "physics": "Graph Square Space SiteOperators Operator Hamiltonian exact_energy observables",
+    "models": "heisenberg hubbard ising t_j t_v",
+    "states": "State PEPS TNF NeuralPEPS MPS GraphState load save",
+    "starts": "simple_update grow mps_start graph_start",
+    "runs": "sample measure optimize world NumericalFault SamplingWarning",
+}
+
+
+def test_the_public_names():
+    assert sorted(fv.__all__) == sorted(" ".join(PUBLIC.values()).split())
+
+
+def test_each_exists_and_is_documented():
+    assert [name for name in fv.__all__ if not getattr(fv, name).__doc__] == []
