@@ -1,6 +1,7 @@
 """The measurements of `speed.py`. Each section yields the rows of one table."""
 
 import functools
+import itertools
 import time
 from contextlib import contextmanager
 from unittest import mock
@@ -129,12 +130,16 @@ class Matrix:
 
     def errors(self):
         """Error of log|psi| in float32, against float64 at a larger chi"""
-        for system in self.systems:
+        # Simple update leaves sparse tensors that compress well. Noise makes the cut a real one.
+        for system, noise in itertools.product(self.systems, (0.0, 0.05)):
             if system.chi == "exact":
                 continue
-            configs, psi = system.configs(24), system.state()
-            larger = system.state(dtype="float64").with_chi(max(system.chi + 16, 32))
-            exact, row = larger.log_amplitude(configs)[1], {"system": system}
+            configs, psi = system.configs(16), system.state()
+            change = np.random.default_rng(0).normal(size=psi.parameters.shape)
+            change *= noise * (4 / system.bond_dim) ** 2
+            psi = psi.with_parameters(psi.parameters + change.astype("float32"))
+            larger = psi.with_parameters(psi.parameters.astype(float)).with_chi(system.chi + 24)
+            exact, row = larger.log_amplitude(configs)[1], {"system": system, "noise": noise}
             for method in ("fit", "svd"):
                 error = np.abs(psi.with_chi(system.chi, method).log_amplitude(configs)[1] - exact)
                 row |= {f"{method}, median": np.median(error), f"{method}, mean": error.mean()}
