@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable, Sequence
 from functools import lru_cache
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 from flatray.array.dummy import DummyMode, Modes
 from flatray.array.execute import Charge, run_move, static
@@ -12,6 +12,12 @@ from flatray.structure.index import Index
 from flatray.structure.layout import Axes, Layout
 from flatray.structure.moves import PLANS, Move, plan_move
 from flatray.structure.products import normal_axes
+
+
+class _Held(NamedTuple):
+    """What a transform puts in the place of per-sample charges: 0 must not pass for a charge."""
+
+    leaf: Any
 
 
 class Stored:
@@ -88,7 +94,9 @@ class Stored:
 
     def tree_flatten(self) -> tuple[list[Array], Any]:
         charges = [self.total, *(mode.parity for mode in self.modes)]
-        leaves = [self.matrices, *(self._per_sample(q) for q in charges if static(q) is None)]
+        varying = [q for q in charges if static(q) is None]
+        leaves = [self.matrices]
+        leaves += [q.leaf if isinstance(q, _Held) else self._per_sample(q) for q in varying]
         names = tuple((mode.label, mode.dual) for mode in self.modes)
         return leaves, (self.layout, tuple(static(q) for q in charges), names, self.label)
 
@@ -96,6 +104,7 @@ class Stored:
     def tree_unflatten(cls, structure: Any, leaves: Sequence[Array]) -> Self:
         layout, charges, names, label = structure
         matrices, *rest = leaves
+        rest = [q if hasattr(q, "shape") and hasattr(matrices, "shape") else _Held(q) for q in rest]
         total, *parities = (rest.pop(0) if q is None else q for q in charges)
         modes = tuple(DummyMode(n[0], n[1], p) for n, p in zip(names, parities, strict=True))
         return cls(matrices, layout, total, modes, label)

@@ -2,7 +2,7 @@
 
 The states are, in order:
 
-    spinful    empty, up, down, c†_down c†_up |0>      (the last as in symmray)
+    spinful    empty, up, down, c†_up c†_down |0>
     t-j        empty, up, down
     spinless   empty, occupied
     spin       up, down
@@ -45,7 +45,7 @@ def _spins(plus: np.ndarray) -> dict[str, np.ndarray]:
 
 def _electrons(dim: int) -> Site:
     lower = np.array([[0.0, 1.0], [0.0, 0.0]])
-    up, down = np.kron(np.diag([1.0, -1.0]), lower), np.kron(lower, np.eye(2))
+    up, down = np.kron(np.eye(2), lower), np.kron(lower, np.diag([1.0, -1.0]))
     operators = {"c_up": up, "c_down": down, "cdag_up": up.T, "cdag_down": down.T}
     operators |= {"n_up": up.T @ up, "n_down": down.T @ down, "n": up.T @ up + down.T @ down}
     operators |= _spins(up.T @ down)

@@ -48,7 +48,8 @@ def positions_of(a: Any) -> list[Positions]:
     legs, sparse = [], _sparse(a)
     for given, index in zip(a.indices, sparse.indices, strict=True):
         ascending = [(q, i) for q, size in sorted(index.chargemap.items()) for i in range(size)]
-        linear = [tuple(pair) for pair in given.to_pytree().get("linearmap") or ()]
+        record = (given if hasattr(given, "to_pytree") else index).to_pytree()
+        linear = [tuple(pair) for pair in record.get("linearmap") or ()]
         legs.append(linear if set(linear) >= set(ascending) and linear else ascending)
     return legs
 
@@ -75,7 +76,8 @@ def _placed(x: Any, blocks: Mapping[Any, Any]) -> Any:
 
 def convert_array(a: Any, order: int | None, legs: Sequence[Positions]) -> FlatArray:
     """A symmray array on legs that hold at least its own positions."""
-    a = _sparse(a)
+    # symmray drops the label when it changes the layout.
+    label, a = a.label, _sparse(a)
     order = _order(str(a.symmetry), order)
     blocks = {sector: to_numpy(block) for sector, block in a.blocks.items()}
     dense = np.zeros([len(leg) for leg in legs], np.result_type(float, *blocks.values()))
@@ -96,7 +98,7 @@ def convert_array(a: Any, order: int | None, legs: Sequence[Positions]) -> FlatA
             "together they must be even. Give the array a `label` when you make it."
         )
     return _placed(
-        type(x)(with_sign(x.matrices, exponent), x.layout, x.total, modes, a.label), a.blocks
+        type(x)(with_sign(x.matrices, exponent), x.layout, x.total, modes, label), a.blocks
     )
 
 
@@ -189,4 +191,7 @@ def to_symmray(x: Any, *, flat: bool = True) -> Any:
     if x.fermionic:
         options["dummy_modes"] = tuple(sr.FermionicOperator(m.label, m.dual) for m in x.modes)
     a = getattr(sr, name)(indices, x.total, x.to_blocks(), **options)
-    return a.to_flat() if flat else a
+    if not flat:
+        return a
+    a = a.to_flat()
+    return type(a).from_pytree(a.to_pytree() | {"label": x.label})

@@ -41,9 +41,12 @@ def _parsed(names: Any) -> Basis:
     )
 
 
-def _named(basis: str, local: str) -> Basis:
-    """symmray writes the doubly occupied state as c†_down c†_up |0>."""
-    return _parsed(["-both" if (n, basis) == ("both", "symmray") else n for n in STATES[local]])
+_SYMMRAY_Z2 = ("empty", "both", "up", "down")
+"""symmray's Z2 site, sorted by charge.
+
+symmray defines "both" as c†_down c†_up |0>, but its operators also take the sites in reverse order.
+Together that reverses all creation operators, which is one sign for each particle number.
+"""
 
 
 def _recognised(basis: str, network: SquareNetwork) -> Basis:
@@ -53,13 +56,13 @@ def _recognised(basis: str, network: SquareNetwork) -> Basis:
     if len(legs) == 1 and network.standard:
         (charges,) = legs
         if first.fermionic and charges == (0, 0, 1, 1) and basis == "symmray":
-            return _parsed(["empty", "-both", "up", "down"])
+            return _parsed(_SYMMRAY_Z2)
         for name, local in LOCAL_SPACES.items():
             counted = local.occupations if local.fermionic else local.down
             if local.fermionic == first.fermionic and charges == tuple(
                 n % first.order for n in counted
             ):
-                return _named(basis, name)
+                return _parsed(STATES[name])
     raise ValueError(
         f"Cannot tell which states the physical legs hold: they have fermionic={first.fermionic} "
         f"and the Z{first.order} charges {sorted(legs)}. Name the state at each position, as in "
@@ -122,8 +125,8 @@ def from_quimb(
     """The space and the site tensors of a quimb state on an open square lattice.
 
     `basis` names the state at each position of a physical leg, as in ["empty", "-both", "up",
-    "down"]. "symmray" reads symmray's sites, which flatray's builders share; "flatray" is the order
-    and signs of our configurations. `order` is the g to which symmray's charges are reduced.
+    "down"]. "symmray" reads symmray's sites and those of flatray's builders; "flatray" only the
+    order of our configurations. `order` is the g to which symmray's charges are reduced.
     Without particle numbers, those of a U(1) network are used, or else those nearest half filling.
     """
     named = isinstance(basis, str) and basis in ("symmray", "flatray")
@@ -172,11 +175,13 @@ def _check_conserved(space: Space, conserved: Any) -> None:
 
 
 def to_quimb(
-    space: Space, tensors: Sequence[fr.FlatArray], basis: str | Sequence[str] = "symmray"
+    space: Space, tensors: Sequence[fr.FlatArray], basis: str | Sequence[str] = "flatray"
 ) -> Any:
     """A quimb `PEPS` of flat arrays, on the backend of the tensors."""
     named = isinstance(basis, str) and basis in ("symmray", "flatray")
-    local, states, signs = _named(str(basis), space.local.name) if named else _parsed(basis)
+    ours = STATES[space.local.name]
+    by_charge = basis == "symmray" and len(ours) == 4 and tensors[0].order == 2
+    local, states, signs = _parsed(_SYMMRAY_Z2 if by_charge else ours if named else basis)
     if local != space.local or not isinstance(space.lattice, Square):
         raise ValueError(
             f"The basis {basis!r} is for {local.name} sites, but the state has {space}."

@@ -75,7 +75,7 @@ class PEPS:
         psi.guessed_filling = guessed
         return psi
 
-    def to_quimb(self, basis: str | Sequence[str] = "symmray") -> Any:
+    def to_quimb(self, basis: str | Sequence[str] = "flatray") -> Any:
         """The state as a quimb `PEPS` of flat arrays."""
         return convert.to_quimb(self.space, self.tensors, basis)
 
