@@ -1,6 +1,6 @@
 """Sampling, measuring and optimising. Under MPI every rank makes the call and gets the result."""
 
-from flatray_vmc.driver.measurement import ChiCheck, Measurement, measure, sample
+from flatray_vmc.driver.measurement import ChiCheck, Measurement, check_measurement, measure, sample
 from flatray_vmc.driver.optimization import Optimization, optimize
 from flatray_vmc.driver.plan import Plan, bytes_per_step, check_memory
 from flatray_vmc.driver.stepper import Stepper, StepRecord
@@ -13,6 +13,7 @@ __all__ = [
     "StepRecord",
     "Stepper",
     "bytes_per_step",
+    "check_measurement",
     "check_memory",
     "measure",
     "optimize",

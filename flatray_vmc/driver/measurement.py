@@ -16,10 +16,8 @@ from flatray_vmc.physics import Hamiltonian
 from flatray_vmc.sampling import Estimate, Sampler, Sampling, SamplingWarning, Tally, local_values
 from flatray_vmc.sampling.chunks import Chunk
 from flatray_vmc.sampling.estimators import MEASURING_LENGTH, HermitianTally, Quantity
-from flatray_vmc.sampling.sampler import bytes_per_sample
+from flatray_vmc.sampling.sampler import bytes_per_sample, matched
 from flatray_vmc.states.protocol import State, Walk
-
-_SAMPLING_LENGTH = 4
 
 
 @dataclass(frozen=True)
@@ -36,11 +34,13 @@ def sample(
 ) -> np.ndarray:
     """Configurations (samples, sites), distributed as |psi|^2.
 
-    Row `position * walkers + w` comes from walker w, so rows that far apart are correlated; ask
-    for `walkers=samples` to get independent ones. `start` and `options` are as in `measure`.
+    By default each has a walker of its own, so they are independent. Fewer `walkers` spend less
+    on burn-in; row `position * walkers + w` then comes from walker w. `start` and `options` are
+    as in `measure`.
     """
     (sampling,) = split_options({"samples": samples, **options}, Sampling)
-    sampler = Sampler(psi, hamiltonian, sampling, _SAMPLING_LENGTH)
+    psi = matched(psi, hamiltonian)
+    sampler = Sampler(psi, hamiltonian, sampling, preferred_length=1)
     sites = psi.space.n_sites
     needs = {"the configurations returned: lower `samples`": 12 * sampling.samples * sites}
     sampler.fit(psi.bytes_per_walker(derivatives=False), needs, psi)
@@ -77,10 +77,9 @@ def measure(
     seed, memory and threads.
     """
     (sampling,) = split_options({"samples": samples, **options}, Sampling)
+    psi = matched(psi, hamiltonian)
     sampler = Sampler(psi, hamiltonian, sampling, MEASURING_LENGTH)
-    if not isinstance(observables, Mapping | None):
-        raise TypeError(f"observables must map names to operators, not be {observables!r}.")
-    quantities = {name: Quantity(name, x, psi.space) for name, x in (observables or {}).items()}
+    quantities = _quantities(psi, observables)
     operators = [hamiltonian, *(op for q in quantities.values() for op in q.operators)]
     larger = _fit(sampler, psi, check_chi, quantities)
     comparison = None if larger is None else Comparison(psi, larger, hamiltonian, sampler)
@@ -120,6 +119,25 @@ def measure(
         observables=estimates,
         chi_check=chi_check,
     )
+
+
+def check_measurement(
+    psi: State,
+    hamiltonian: Hamiltonian,
+    sampling: Sampling,
+    observables: Mapping[str, Any] | None = None,
+    check_chi: bool | int | str = True,
+) -> None:
+    """Raise what `measure` would raise before its first amplitude."""
+    psi = matched(psi, hamiltonian)
+    sampler = Sampler(psi, hamiltonian, sampling, MEASURING_LENGTH)
+    _fit(sampler, psi, check_chi, _quantities(psi, observables))
+
+
+def _quantities(psi: State, observables: Mapping[str, Any] | None) -> dict[str, Quantity]:
+    if not isinstance(observables, Mapping | None):
+        raise TypeError(f"observables must map names to operators, not be {observables!r}.")
+    return {name: Quantity(name, x, psi.space) for name, x in (observables or {}).items()}
 
 
 def _fit(

@@ -8,7 +8,7 @@ from flatray.backend import place_of
 from flatray_vmc.memory import format_bytes
 from flatray_vmc.optimizers import Optimizer, solver_bytes
 from flatray_vmc.physics import Hamiltonian
-from flatray_vmc.sampling import Sampler, Sampling
+from flatray_vmc.sampling import Sampler, Sampling, matched
 from flatray_vmc.sampling.estimators import MEASURING_LENGTH
 from flatray_vmc.states.protocol import State
 
@@ -90,6 +90,7 @@ def check_memory(
     psi: State, hamiltonian: Hamiltonian, sampling: Sampling, optimizer: Optimizer | None = None
 ) -> None:
     """Raise MemoryBudgetError if optimising, or without an optimiser measuring, cannot fit."""
+    psi = matched(psi, hamiltonian)
     if optimizer is None:
         sampler = Sampler(psi, hamiltonian, sampling, MEASURING_LENGTH)
         sampler.fit(psi.bytes_per_walker(derivatives=False), {}, psi)

@@ -12,7 +12,7 @@ from flatray_vmc.driver.plan import OPTIMIZING_LENGTH, plan_steps
 from flatray_vmc.optimizers import Jacobian, Optimizer, natural_update
 from flatray_vmc.optimizers.options import energy_scale
 from flatray_vmc.physics import Hamiltonian
-from flatray_vmc.sampling import NumericalFault, Sampler, Sampling, local_values
+from flatray_vmc.sampling import NumericalFault, Sampler, Sampling, local_values, matched
 from flatray_vmc.sampling.chunks import Chunk
 from flatray_vmc.sampling.sampler import Advance, fault_at, replace_walkers
 from flatray_vmc.sampling.statistics import estimate, to_json
@@ -62,6 +62,7 @@ class Stepper:
         optimizer: Optimizer,
         progress: Progress | None = None,
     ) -> None:
+        psi = matched(psi, hamiltonian)
         self.sampler = Sampler(psi, hamiltonian, sampling, OPTIMIZING_LENGTH)
         self.plan = plan_steps(psi, self.sampler, optimizer)
         self.hamiltonian, self.optimizer, self.steps = hamiltonian, optimizer, 0

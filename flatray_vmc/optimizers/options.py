@@ -9,11 +9,12 @@ from flatray_vmc.optimizers.solvers import SOLVERS
 from flatray_vmc.physics import Hamiltonian
 from flatray_vmc.validation import one_of, real_number, whole_number
 
-METHODS = {"sr": 0.0, "minsr": 0.0, "spring": 0.8, "march": 0.8}
+METHODS = {"sr": 0.0, "minsr": 0.0, "spring": 0.5, "march": 0.5}
 """Each with its default momentum."""
 
 SCHEDULES = {
     "constant": lambda x: 1.0,
+    "sqrt": lambda x: (1 + x) ** -0.5,
     "inverse": lambda x: 1 / (1 + x),
     "exponential": lambda x: math.exp(-x),
     "cosine": lambda x: 0.05 + 0.95 * math.cos(math.pi / 2 * min(x, 1)) ** 2,
@@ -21,7 +22,7 @@ SCHEDULES = {
 """Factors on the learning rate, by x = steps done / decay_steps. None knows the length of the
 run, so a run that is continued equals one that was long from the start."""
 
-_RATE = 0.15
+_RATE = 0.2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,13 +34,13 @@ class Optimizer:
     to build no matrix. "auto" takes the smaller matrix, if it fits."""
     learning_rate: float | None = None
     """The step in imaginary time. By default, set by the energy scale of the Hamiltonian."""
-    shift: float = 1e-3
+    shift: float = 5e-3
     """Added to the diagonal, in units of the median |d log psi|^2 per site."""
     momentum: float | None = None
     """For "spring" and "march"."""
-    schedule: str = "inverse"
-    """One of "constant", "inverse", "exponential" or "cosine"."""
-    decay_steps: int = 100
+    schedule: str = "sqrt"
+    """One of "constant", "sqrt", "inverse", "exponential" or "cosine"."""
+    decay_steps: int = 40
     max_step: float | None = 0.05
     """Bounds the distance that one step moves the state, per square root of the sites."""
 

@@ -57,6 +57,7 @@ def natural_update(
     scale = None
     if options.method == "march" and fluctuation.any():
         scale = (fluctuation / fluctuation.mean() + 1e-2) ** -0.25
+        scale /= np.sqrt(np.mean(scale**2))  # On average, the shift keeps its meaning.
     jacobian.scale = scale
     solution = SOLVERS[solver](jacobian, e, shift)
     jacobian.scale = None

@@ -22,7 +22,7 @@ _yield_core = getattr(os, "sched_yield", lambda: None)
 
 
 def _wait(*requests: MPI.Request, patience: float = math.inf) -> None:
-    """Wait without taking the core from a rank that still works, asleep after `patience` seconds."""
+    """Wait, but leave the core to ranks that still work; sleep after `patience` seconds."""
     begun = time.perf_counter()
     while not MPI.Request.Testall(requests):
         if time.perf_counter() - begun > patience:

@@ -2,7 +2,7 @@
 
 from flatray_vmc.sampling.estimators import local_values, sampled_energy
 from flatray_vmc.sampling.options import Sampling
-from flatray_vmc.sampling.sampler import NumericalFault, Sampler
+from flatray_vmc.sampling.sampler import NumericalFault, Sampler, matched
 from flatray_vmc.sampling.statistics import Estimate, SamplingWarning, Tally, estimate
 
 __all__ = [
@@ -14,5 +14,6 @@ __all__ = [
     "Tally",
     "estimate",
     "local_values",
+    "matched",
     "sampled_energy",
 ]

@@ -9,7 +9,7 @@ import numpy as np
 from flatray_vmc.physics import Hamiltonian, Observable, Space
 from flatray_vmc.sampling.chunks import Chunk
 from flatray_vmc.sampling.options import Sampling
-from flatray_vmc.sampling.sampler import Sampler
+from flatray_vmc.sampling.sampler import Sampler, matched
 from flatray_vmc.sampling.statistics import Estimate, Tally
 from flatray_vmc.states.protocol import Sites, Slice, State, Walk
 
@@ -101,6 +101,7 @@ class HermitianTally:
 
 def sampled_energy(psi: State, hamiltonian: Hamiltonian, options: Sampling) -> Estimate:
     """The energy alone, from fresh walkers. Warnings are only returned, never issued."""
+    psi = matched(psi, hamiltonian)
     sampler = Sampler(psi, hamiltonian, options, MEASURING_LENGTH)
     sampler.fit(psi.bytes_per_walker(derivatives=False), {}, psi)
     tally = HermitianTally(sampler)

@@ -43,7 +43,7 @@ class Sampler:
     def __init__(
         self, psi: State, hamiltonian: Hamiltonian, options: Sampling, preferred_length: int
     ) -> None:
-        _check_problem(psi, hamiltonian)
+        """`psi` comes from `matched`."""
         self.options, self.space, self.ranks = options, psi.space, world()
         self.walkers, self.length = options.layout(preferred_length)
         self.own = self.ranks.share(self.walkers)
@@ -261,7 +261,8 @@ def _pieces(whole: range) -> Iterator[range]:
     return (whole[i : i + _BETWEEN_CALLBACKS] for i in range(0, len(whole), _BETWEEN_CALLBACKS))
 
 
-def _check_problem(psi: State, hamiltonian: Hamiltonian) -> None:
+def matched(psi: State, hamiltonian: Hamiltonian) -> State:
+    """`psi`, checked to live where the Hamiltonian does. A guessed filling gives way to its own."""
     if not hasattr(psi, "walk"):
         raise TypeError(f"The first argument must be a state, not a {type(psi).__name__}.")
     if not isinstance(hamiltonian, Hamiltonian):
@@ -269,6 +270,8 @@ def _check_problem(psi: State, hamiltonian: Hamiltonian) -> None:
             f"Expected a Hamiltonian, not a {type(hamiltonian).__name__}. Wrap an operator as "
             "Hamiltonian(operator), or measure it through `observables`."
         )
+    if hasattr(psi, "suited_to"):
+        psi = psi.suited_to(hamiltonian.space)
     ours, theirs = psi.space, hamiltonian.space
     if (ours.n_sites, ours.local, ours.conserved, ours.counts) != (
         theirs.n_sites,
@@ -280,3 +283,4 @@ def _check_problem(psi: State, hamiltonian: Hamiltonian) -> None:
             f"The state lives in {ours}, but the Hamiltonian in {theirs}. Build both with the "
             "same lattice and particle numbers."
         )
+    return psi

@@ -123,12 +123,18 @@ def _summarise(bins: np.ndarray, widths: np.ndarray, scatter: np.ndarray) -> Est
         r_hat = np.where(constant, 1.0, _split_r_hat(bins, widths, squares))
 
     warnings = []
-    if np.any(r_hat > R_HAT_LIMIT):
+    # Of many entries some always stray, and short chains look unmixed even at a small tau.
+    usual_r_hat, usual_tau = (
+        np.median(np.ravel(x)[np.ravel(~constant)]) if not np.all(constant) else 1.0
+        for x in (r_hat, tau)
+    )
+    limit = max(R_HAT_LIMIT, np.sqrt(1 + 7 / length))
+    if usual_r_hat > limit:
         warnings.append(
-            f"The chains have not mixed: split R-hat is {np.nanmax(r_hat):.2f}, above "
-            f"{R_HAT_LIMIT}. Raise `sweeps` or `burn_in`, or take more samples per walker."
+            f"The chains have not mixed: split R-hat is {usual_r_hat:.2f}, above "
+            f"{limit:.2f}. Raise `sweeps` or `burn_in`, or take more samples per walker."
         )
-    if samples < 2 or (chains < MANY_CHAINS and np.any(samples < 25 * tau)):
+    if samples < 2 or (chains < MANY_CHAINS and samples < 25 * usual_tau):
         warnings.append(
             f"{samples} samples in {chains} chains are too few for a reliable error bar. "
             "Raise `samples`."

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from flatray.backend import Place
-from flatray_vmc.driver import Stepper, check_memory, measure, optimize, sample
+from flatray_vmc.driver import Stepper, check_measurement, check_memory, measure, optimize, sample
 from flatray_vmc.memory import Budget, MemoryBudgetError, parse_bytes
 from flatray_vmc.optimizers import Optimizer
 from flatray_vmc.physics import (
@@ -204,6 +204,9 @@ def test_work_that_cannot_fit_is_refused_before_any_amplitude():
         check_memory(small, H, Sampling(samples=10**5, memory="1GiB"), Optimizer(method="minsr"))
     with pytest.raises(MemoryBudgetError, match="lower `"):
         optimize(small, H, samples=10**10)
+    with pytest.raises(MemoryBudgetError, match="observables"):
+        huge = SimpleNamespace(values=lambda configs: np.zeros((len(configs), 10**6)))
+        check_measurement(small, H, Sampling(memory="1GiB"), {"huge": huge})
     assert not psi.batches
 
 

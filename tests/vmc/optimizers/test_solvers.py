@@ -84,6 +84,7 @@ def test_momentum_minimises_what_it_says(method, dtype, solver):
         fluctuation = 0.99 * fluctuation + abs(direction - previous) ** 2
         if method == "march":
             scale = (fluctuation / fluctuation.mean() + 0.01) ** -0.25
+            scale /= np.sqrt(np.mean(scale**2))
         history, previous = result.history, direction
 
 
@@ -126,6 +127,7 @@ def test_an_unfinished_iteration_is_reported(monkeypatch):
     ("schedule", "factors"),
     [
         ("constant", [1, 1, 1]),
+        ("sqrt", np.sqrt([1, 1 / 2, 1 / 3])),
         ("inverse", [1, 1 / 2, 1 / 3]),
         ("exponential", np.exp([0, -1, -2])),
         ("cosine", [1, 0.05, 0.05]),

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from scipy.stats import chisquare
 
 from flatray_vmc.driver import measure, sample
 from flatray_vmc.physics import (
@@ -18,6 +17,7 @@ from flatray_vmc.physics import (
     t_v,
 )
 from flatray_vmc.sampling import NumericalFault, Sampling, SamplingWarning, sampled_energy
+from tests.vmc.sampling.born import born_p_value
 from tests.vmc.toy import toy
 
 
@@ -37,12 +37,8 @@ SYSTEMS = {
 }
 
 
-def born_p_value(psi, configs):
-    weights = abs(psi.vector()) ** 2
-    counts = np.bincount(psi.find(configs), minlength=len(weights))
-    assert not counts[weights == 0].any()
-    expected = len(configs) * weights[weights > 0] / weights.sum()
-    return chisquare(counts[weights > 0], expected).pvalue
+def p_value(psi, configs):
+    return born_p_value(psi.space, psi.vector(), configs)
 
 
 @pytest.mark.parametrize("spread", [0, 0.2], ids=["flat", "rough"])
@@ -52,19 +48,19 @@ def test_born_distribution_from_a_single_configuration(system, spread):
     psi = toy(H.space, spread=spread, chunk=10_000)
     start = H.space.enumerate()[:1]
     configs = sample(psi, H, samples=10_000, walkers=10_000, burn_in=40, start=start)
-    assert born_p_value(psi, configs) > 1e-3
+    assert p_value(psi, configs) > 1e-3
 
 
 def test_tuned_proposals_keep_the_born_distribution_at_large_u():
     H = hubbard(Square((2, 2)), U=8, n_up=2, n_down=2)
     psi = toy(H.space, table=abs(exact_ground_state(H)[1]) + 0.02, spread=0, chunk=50_000)
-    assert born_p_value(psi, sample(psi, H, samples=50_000, walkers=50_000)) > 1e-3
+    assert p_value(psi, sample(psi, H, samples=50_000, walkers=50_000)) > 1e-3
 
 
 def test_the_test_sees_a_wrong_distribution():
     H = SYSTEMS["hubbard"]()
     configs = sample(toy(H.space, spread=0.17), H, samples=10_000, walkers=10_000)
-    assert born_p_value(toy(H.space, spread=0.2), configs) < 1e-3
+    assert p_value(toy(H.space, spread=0.2), configs) < 1e-3
 
 
 def test_pairs_flip_when_the_state_has_a_fixed_parity():
@@ -72,7 +68,7 @@ def test_pairs_flip_when_the_state_has_a_fixed_parity():
     H = Hamiltonian(sum(o.sx(i) * o.sx(i + 1) + o.sz(i) for i in range(3)))
     psi = toy(H.space, table=1.0 - H.space.enumerate().sum(axis=1) % 2)
     configs = sample(psi, H, samples=4000, walkers=4000, start=[[0, 0, 0, 0]])
-    assert born_p_value(psi, configs) > 1e-3
+    assert p_value(psi, configs) > 1e-3
 
 
 def test_zero_amplitudes_are_never_visited():
@@ -80,7 +76,7 @@ def test_zero_amplitudes_are_never_visited():
     table = np.ones(H.space.size)
     table[::3] = 0
     psi = toy(H.space, table=table)
-    assert born_p_value(psi, sample(psi, H, samples=4000, walkers=4000, burn_in=50)) > 1e-3
+    assert p_value(psi, sample(psi, H, samples=4000, walkers=4000, burn_in=50)) > 1e-3
     assert psi.vector()[psi.find(sample(psi, H, samples=64, burn_in=0))].all()
 
 
@@ -132,11 +128,11 @@ def test_burn_in_lasts_as_long_as_the_drift():
 
 def test_chains_depend_on_the_seed_alone():
     H = SYSTEMS["hubbard"]()
-    whole = sample(toy(H.space), H, samples=1001, seed=3)
+    whole = sample(toy(H.space), H, samples=1001, walkers=200, seed=3)
     assert whole.shape == (1001, 4)
-    chunked = sample(toy(H.space, chunk=17), H, samples=1001, seed=3, threads=3)
+    chunked = sample(toy(H.space, chunk=17), H, samples=1001, walkers=200, seed=3, threads=3)
     np.testing.assert_array_equal(chunked, whole)
-    assert (sample(toy(H.space), H, samples=1001, seed=4) != whole).any()
+    assert (sample(toy(H.space), H, samples=1001, walkers=200, seed=4) != whole).any()
 
 
 @pytest.mark.parametrize(

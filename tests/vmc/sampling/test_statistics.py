@@ -59,6 +59,14 @@ def test_opposite_drifts_and_frozen_chains_are_flagged(chains):
     assert estimate(frozen).error >= 1 / np.sqrt(chains)
 
 
+def test_rare_events_in_short_chains_raise_no_alarm():
+    events = np.repeat(np.random.default_rng(0).random((2, 32, 50)) < 0.02, 2, axis=0)
+    events = events | (np.random.default_rng(1).random(events.shape) < 0.03)
+    result = estimate(events)
+    assert result.r_hat.max() > 2
+    assert not result.warnings
+
+
 def test_a_constant_is_exact():
     result = tallied(np.full((16, 40), -6.8))
     assert (result.mean, result.tau, result.r_hat) == (pytest.approx(-6.8), 1, 1)
