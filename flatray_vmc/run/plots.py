@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from flatray_vmc.physics import Lattice, Space, Square
+from flatray_vmc.run.console import with_error
 from flatray_vmc.storage import replacing
 
 _BLUE, _RED, _GREEN = "#1f5fa8", "#c4402f", "#7fbf7b"
@@ -38,8 +39,10 @@ def energy_figure(
     top.fill_between(steps, energy - error, energy + error, color=_BLUE, alpha=0.25, linewidth=0)
     top.plot(steps, energy, color=_BLUE, linewidth=1, label="optimisation")
     if result:
-        mean, bar = result["energy"] / sites, result["error"] / sites
-        label = f"final measurement: {mean:.5f} ± {bar:.5f}"
+        mean, bar = result["energy"] / sites, (result["error"] or 0) / sites
+        label = f"final measurement: {with_error(mean, result['error_per_site'])}".replace(
+            "+/-", "±"
+        )
         top.errorbar(result["steps"], mean, bar, fmt="o", color=_RED, capsize=3, label=label)
     if reference:
         level = reference["energy"] / sites

@@ -217,3 +217,8 @@ def test_every_ansatz_runs_resumes_and_reports_honestly(tiny, tmp_path, changes)
     (tmp_path / "checkpoint.npz").unlink()
     assert "after step 1" in run(tiny, tmp_path, *changes, "optimize.steps=2").out
     assert (log(tmp_path), result(tmp_path)) == whole
+
+
+def test_a_result_without_an_error_bar_is_still_written(tiny, tmp_path):
+    outcome = run(tiny, tmp_path, "measure.samples=1", "optimize.steps=0", plots=True)
+    assert result(tmp_path)["error"] is None and "+/- unknown" in outcome.out

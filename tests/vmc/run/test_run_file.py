@@ -10,12 +10,14 @@ import numpy as np
 import pytest
 
 import flatray_vmc as fv
+from flatray_vmc.driver import bytes_per_step
 from flatray_vmc.physics import exact_matrix
 from flatray_vmc.run import presets
 from flatray_vmc.run.problem import Problem
 from flatray_vmc.run.settings import all_keys, read_settings, to_toml
 from flatray_vmc.run.terms import FACTORS, TERM
 from flatray_vmc.run.text import assign, parse
+from flatray_vmc.start import random_peps
 from tests.test_docs import fences
 from tests.vmc.run.support import cli, hamiltonian_of, refusal
 
@@ -316,5 +318,23 @@ def test_the_run_files_in_the_docs_are_valid(page):
     blocks = fences(DOCS / page, "toml")
     assert blocks
     for block in blocks:
-        tables = tomllib.loads(presets.text("hubbard-4x4")) | tomllib.loads(block)
+        tables = tomllib.loads(presets.text("hubbard-4x4"))
+        for section, table in tomllib.loads(block).items():
+            tables[section] = tables.get(section, {}) | table
         assert Problem(read_settings(tables)).hamiltonian.terms
+
+
+def test_the_projected_traffic_follows_the_formula():
+    rows = re.findall(
+        r"(?m)^\| `(\w+)` \| (\d+) \| (\S+) \| (\S+) \|$", (DOCS / "clusters.md").read_text("utf-8")
+    )
+    psi = random_peps(
+        Problem(settings_of(presets.text("hubbard-16x8"))).hamiltonian.space, bond_dim=8
+    )
+    sizes = {"parameters": len(psi.parameters), "columns": psi.derivatives_per_sample}
+    assert len(rows) == 4
+    for solver, ranks, total, each in rows:
+        sent = bytes_per_step(
+            solver, ranks=int(ranks), samples=20000, sites=128, slices=128, iterations=100, **sizes
+        )
+        assert (total, each) == (f"{sent / 1e9:.1f}", f"{sent / 1e9 / int(ranks):.2f}")
