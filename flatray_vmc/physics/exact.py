@@ -64,7 +64,9 @@ def exact_matrix(operator: Operator) -> scipy.sparse.csr_array:
 
 def exact_ground_state(hamiltonian: Operator) -> tuple[float, np.ndarray]:
     """The lowest energy, and a normalised state that has it."""
-    matrix = exact_matrix(Hamiltonian(hamiltonian))
+    if not isinstance(hamiltonian, Hamiltonian):
+        hamiltonian = Hamiltonian(hamiltonian)
+    matrix = exact_matrix(hamiltonian)
     size = matrix.shape[0]
     if size <= MAX_DENSE:
         values, vectors = np.linalg.eigh(matrix.toarray())

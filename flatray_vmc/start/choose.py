@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from flatray.backend import Place
+from flatray.backend import Place, to_numpy
 from flatray_vmc.parallel import world
 from flatray_vmc.physics import Hamiltonian, exact_expectation
 from flatray_vmc.sampling import NumericalFault, Sampling, sampled_energy
 from flatray_vmc.start.gates import BondHamiltonian
-from flatray_vmc.start.patterns import default_patterns, pinned_pattern
+from flatray_vmc.start.patterns import all_patterns, pinned_pattern
 from flatray_vmc.start.tensors import (
     checked_bond_dim,
     checked_seed,
@@ -29,7 +29,9 @@ SEARCH_BOND_DIM = 4
 SEARCH = (Stage(0.1, 8, pinned=True), Stage(0.1, 16), Stage(0.04, 6), Stage(0.015, 4))
 GROWTH = (Stage(0.1, 6), Stage(0.04, 6), Stage(0.015, 4))
 RACE = (256, 1024)
+"""The samples per start in each round of the choice."""
 MAX_SUMMED = 4096
+"""Up to this many configurations, summing over all of them is cheaper than sampling."""
 
 
 def simple_update(
@@ -77,9 +79,7 @@ def simple_update(
     random_peps(space, bond_dim=order, chi=chi, symmetry=order)  # Checks chi before the work.
     bonds = BondHamiltonian(hamiltonian)
     if pinning is None:
-        patterns = default_patterns(space)
-        if space.local.has_spin and (space.local.fermionic or order == 1):
-            patterns += [pattern._replace(in_plane=True) for pattern in patterns]
+        patterns = all_patterns(space, order)
     else:
         patterns = [pinned_pattern(space, pinning, bonds.scale)]
     count = max(2, len(patterns)) if starts is None else whole_number("starts", starts, 1, 1024)
@@ -99,16 +99,24 @@ def simple_update(
     evolution.run(SEARCH, callback)
     host = Place("numpy", "float64" if hamiltonian.is_real else "complex128")
     candidates = [finished(start, host, "auto") for start in range(count)]
-    evolution.keep([lowest(candidates, hamiltonian, seed, callback)], bond_dim)
+    walkers = world().broadcast(evolution.ensemble.likely_configs(np.random.default_rng(seed)))
+    evolution.keep([lowest(candidates, hamiltonian, seed, callback, walkers)], bond_dim)
     if bond_dim > search_dim:
         evolution.run(GROWTH, callback)
     return finished(0, place, chi)
 
 
 def lowest(
-    states: Sequence[State], hamiltonian: Hamiltonian, seed: int, callback: Callable[[], object]
+    states: Sequence[State],
+    hamiltonian: Hamiltonian,
+    seed: int,
+    callback: Callable[[], object],
+    walkers: Sequence[np.ndarray | None] | None = None,
 ) -> int:
-    """The state of lowest energy. Those that a few samples cannot tell from it get more."""
+    """The state of lowest energy. Those that a few samples cannot tell from it get more.
+
+    `walkers` holds, for each state, the configurations from which its chains start.
+    """
     space, running = hamiltonian.space, list(range(len(states)))
     if space.size <= MAX_SUMMED:
         return world().broadcast(min(running, key=lambda k: _summed_energy(states[k], hamiltonian)))
@@ -119,12 +127,14 @@ def lowest(
         energies = {}
         for k in running:
             try:
-                energies[k] = sampled_energy(states[k], hamiltonian, options)
+                start = walkers[k] if walkers else None
+                energies[k] = sampled_energy(states[k], hamiltonian, options, start=start)
             except NumericalFault:
                 if not energies and k == running[-1]:
                     raise
             callback()
-        running = sorted(energies, key=lambda k: energies[k].mean)
+        # One rare, large local energy must not make a poor state win.
+        running = sorted(energies, key=lambda k: energies[k].mean + 2 * energies[k].error)
         best = energies[running[0]]
         running = [
             k
@@ -134,8 +144,8 @@ def lowest(
     return running[0]
 
 
-def _summed_energy(psi: PEPS, hamiltonian: Hamiltonian) -> float:
-    phase, log_abs = psi.log_amplitude(psi.space.enumerate())
+def _summed_energy(psi: State, hamiltonian: Hamiltonian) -> float:
+    phase, log_abs = map(to_numpy, psi.log_amplitude(psi.space.enumerate()))
     if not np.isfinite(log_abs.max()):
         return np.inf
     amplitudes = phase * np.exp(log_abs - log_abs.max())

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.optimize
+import scipy.special
 
 from flatray_vmc.physics import Hamiltonian, Square
 from flatray_vmc.physics.terms import dense_matrix
@@ -60,11 +62,21 @@ class BondHamiltonian:
         return gates.reshape(*gates.shape[:2], *[self.space.local.dim] * 4)
 
     def neutral_potentials(self) -> np.ndarray:
-        """Chemical potentials, one per fixed number, that favour no filling on average.
+        """A first guess of the chemical potentials that keep the filling, one per fixed number.
 
-        For the Hubbard model they are U / 2.
+        They give that filling to one average site, at the temperature `scale`. For the Hubbard
+        model that is U / 2 at half filling, and a value in the lower band as soon as it has holes.
         """
-        numbers, dim = self.space.numbers, self.space.local.dim
-        energies = np.einsum("kii->i", self.matrices).real.reshape(dim, dim)
-        per_site = (energies.mean(axis=0) + energies.mean(axis=1)) / self.space.n_sites
-        return np.linalg.lstsq(np.column_stack([numbers, np.ones(dim)]), per_site)[0][:-1]
+        space, dim = self.space, self.space.local.dim
+        if not space.counts:
+            return np.zeros(0)
+        pairs = np.einsum("kii->i", self.matrices).real.reshape(dim, dim)
+        energies = (pairs.mean(axis=0) + pairs.mean(axis=1)) / (space.n_sites * self.scale)
+        surplus = space.numbers - np.divide(space.counts, space.n_sites)
+
+        def free_energy(mu: np.ndarray) -> float:
+            # The penalty settles the middle of a gap, and keeps a full or empty band finite.
+            return scipy.special.logsumexp(surplus @ mu - energies) + 1e-4 * sum((mu - middle) ** 2)
+
+        middle = np.linalg.lstsq(np.column_stack([surplus, np.ones(dim)]), energies)[0][:-1]
+        return self.scale * scipy.optimize.minimize(free_energy, middle).x

@@ -5,10 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from flatray_vmc.physics import Space
+from flatray_vmc.physics import Space, Square
 from flatray_vmc.physics.models import site_values
 from flatray_vmc.start.tensors import shape_of
 from flatray_vmc.validation import real_number
+
+_PLASTIC = 1.324717957244746
+"""x^3 = x + 1: in two dimensions, it spreads points as the golden ratio does in one."""
 
 
 class Pattern(NamedTuple):
@@ -33,15 +36,16 @@ class Pattern(NamedTuple):
         fixed = dict(zip(space.conserved, space.counts, strict=True))
         particles = sum(space.counts) if local.fermionic else sites
 
-        def rank(values: np.ndarray) -> np.ndarray:
-            return np.argsort(np.lexsort((rng.random(len(values)), -values.round(9))))
+        def rank(values: np.ndarray, ties: np.ndarray) -> np.ndarray:
+            return np.argsort(np.lexsort((ties, -values.round(9))))
 
-        places = rank(self.mu)
+        places = rank(self.mu, _dither(space, rng))
         occupations = (places < particles).astype(int) + (places < particles - sites)
         up = occupations.clip(max=1)
         single = occupations == 1
         if "n_up" in fixed and not self.in_plane:
-            up[single] = rank(self.h[single]) < fixed["n_up"] - (occupations == 2).sum()
+            places = rank(self.h[single], rng.random(single.sum()))
+            up[single] = places < fixed["n_up"] - (occupations == 2).sum()
         elif local.has_spin:
             up[single] = self.h[single] >= 0
         vectors = (up[:, None] == local.up) & (occupations[:, None] == local.occupations)
@@ -50,6 +54,15 @@ class Pattern(NamedTuple):
         balance = np.subtract(local.up, local.down)
         turned = np.where(up[:, None], abs(balance), balance) / np.sqrt(2)
         return np.where(single[:, None], turned, vectors)
+
+
+def _dither(space: Space, rng: np.random.Generator) -> np.ndarray:
+    """Numbers in [0, 1) whose largest lie evenly over the lattice, as holes move only slowly."""
+    if not isinstance(space.lattice, Square):
+        return rng.random(space.n_sites)
+    row, column = np.indices(space.lattice.shape).reshape(2, -1)
+    steps = rng.permutation([1 / _PLASTIC, 1 / _PLASTIC**2])
+    return (rng.random() + steps[0] * row + steps[1] * column) % 1
 
 
 def _checkerboard(space: Space) -> np.ndarray:
@@ -83,6 +96,16 @@ def default_patterns(space: Space) -> list[Pattern]:
         # Known stripes hold from one half to one hole per site of their length.
         counts = {round(abs(_holes(space)) / (width * filling)) for filling in (1, 0.7, 0.5)}
         patterns += [stripes(space, n) for n in sorted(counts) if 0 < n <= length / 2]
+    return patterns
+
+
+def all_patterns(space: Space, order: int) -> list[Pattern]:
+    """The default patterns, and the same turned into the plane where Z_order tensors allow it."""
+    patterns = default_patterns(space)
+    if space.local.has_spin and (space.local.fermionic or order == 1):
+        turned = [pattern._replace(in_plane=True) for pattern in patterns]
+        # In-plane Neel order wins most often, and with holes it depends on where they start.
+        patterns = turned[:1] + patterns + (turned if _holes(space) else turned[1:])
     return patterns
 
 

@@ -1,0 +1,208 @@
+import numpy as np
+import pytest
+import scipy.linalg
+
+from flatray.backend import Place, place_of, to_numpy
+from flatray_vmc.physics import (
+    Graph,
+    Hamiltonian,
+    Operator,
+    SiteOperators,
+    Square,
+    exact_energy,
+    exact_expectation,
+    exact_matrix,
+    heisenberg,
+    hubbard,
+    ising,
+    t_j,
+    t_v,
+)
+from flatray_vmc.sampling import Sampling, sampled_energy
+from flatray_vmc.start import grow, random_peps, simple_update
+from flatray_vmc.start.evolution import Ensemble, bond_sizes
+from flatray_vmc.start.gates import BondHamiltonian
+from flatray_vmc.start.patterns import default_patterns, stripes
+from flatray_vmc.start.tensors import neutral_peps, physical_leg
+from flatray_vmc.start.update import Evolution, Stage
+
+
+def amplitudes(psi):
+    phase, log_abs = map(to_numpy, psi.log_amplitude(psi.space.enumerate()))
+    vector = phase * np.exp(log_abs - log_abs.max())
+    return vector / np.linalg.norm(vector)
+
+
+def energy(psi, H):
+    return exact_expectation(H, H.space, amplitudes(psi))
+
+
+def with_flux(H):
+    o = SiteOperators(H.space)
+    current = sum(0.2j * (k % 3) * o.hop(*bond) for k, bond in enumerate(H.space.lattice.bonds))
+    return Hamiltonian(H + current + current.adjoint())
+
+
+@pytest.mark.parametrize(
+    ("H", "symmetry", "bond_dim"),
+    [
+        (with_flux(t_v(Square((2, 2)), V=1, n=1)), 2, 16),
+        (with_flux(t_v(Square((2, 2)), V=1, n=2)), 4, 16),
+        (with_flux(hubbard(Square((1, 4)), U=3, n_up=2, n_down=1)), 2, 16),
+        (t_j(Square((4, 1)), J=0.5, n_up=2, n_down=1), 2, 10),
+        (heisenberg(Square((1, 5)), n_up=3), 3, 9),
+    ],
+)
+def test_untruncated_gates_equal_matrix_exponentials(H, symmetry, bond_dim):
+    space, physical, bonds = H.space, physical_leg(H.space, symmetry), BondHamiltonian(H)
+    vectors = default_patterns(space)[0].product_state(space, np.random.default_rng(0))
+    zeros = np.zeros((1, space.n_sites, *bond_sizes(space, bond_dim), space.local.dim), complex)
+    ensemble = Ensemble.of_products(space, physical, vectors[None], zeros)
+    ensemble.apply(
+        bonds.gates(0.3, np.zeros((1, space.n_sites, *[space.local.dim] * 2))), bonds.bonds
+    )
+    psi = neutral_peps(space, ensemble.arrays(0), physical, Place("numpy", "complex128"), "exact")
+
+    columns = space.lattice.shape[1]
+    across = [(i, j) for i, j in space.lattice.bonds if i // columns == j // columns]
+    order = sorted(across, key=lambda b: b[0] % columns % 2)
+    order += sorted(set(space.lattice.bonds) - set(across), key=lambda b: b[0] // columns % 2)
+    degree = np.bincount(np.ravel(order))
+    expected = (space.enumerate() == vectors.argmax(axis=1)).all(axis=1)
+    for bond in order + order[::-1]:
+        terms = {t: x for t, x in H.terms.items() if {f.site for f in t} <= set(bond) and t}
+        shared = {t: x / degree[t[0].site] if len(t) == 1 else x for t, x in terms.items()}
+        matrix = exact_matrix(Operator(space, shared)).toarray()
+        expected = scipy.linalg.expm(-0.3 * matrix) @ expected
+    overlap = np.vdot(amplitudes(psi), expected) / np.linalg.norm(expected)
+    assert abs(overlap) == pytest.approx(1, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("H", "options", "within"),
+    [
+        (hubbard(Square((3, 3)), U=8, n_up=5, n_down=4), {"bond_dim": 4}, 0.05),
+        (hubbard(Square((3, 2)), U=-4, n_up=2, n_down=2), {"bond_dim": 4}, 0.05),
+        (hubbard(Square((1, 6)), U=4, n_up=3, n_down=2), {"bond_dim": 16}, 0.005),
+        (hubbard(Square((1, 1)), U=4, n_up=1, n_down=1), {"bond_dim": 2}, 1e-6),
+        (hubbard(Square((2, 2)), U=4, n_up=0, n_down=0, mu=1), {"bond_dim": 2}, 1e-6),
+        (with_flux(t_v(Square((3, 3)), V=2, n=5)), {"bond_dim": 4}, 0.05),
+        (t_j(Square((2, 3)), J=0.3, n_up=2, n_down=2), {"bond_dim": 4}, 0.15),
+        (heisenberg(Square((3, 4)), J=1000), {"bond_dim": 3}, 0.02),
+        (heisenberg(Square((3, 3)), J2=0.2), {"bond_dim": 3, "symmetry": 3}, 0.06),
+        (heisenberg(Square((2, 4), (False, True))), {"bond_dim": 2, "dtype": "complex64"}, 0.2),
+        (ising(Square((3, 3)), h=3), {"bond_dim": 2}, 0.002),
+    ],
+)
+def test_simple_update_is_near_the_ground_state(H, options, within):
+    psi = simple_update(H, **options)
+    assert energy(psi, H) == pytest.approx(exact_energy(H), rel=within)
+    assert place_of(psi.parameters).dtype == options.get(
+        "dtype", "float32" if H.is_real else "complex64"
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_half_filling_needs_no_lucky_seed(seed):
+    H = hubbard(Square((4, 4)), U=8, n_up=8, n_down=8)
+    psi = simple_update(H, bond_dim=4, seed=seed)
+    found = sampled_energy(psi, H, Sampling(samples=8192))
+    assert found.mean < 0.975 * -6.8084144664 + 2 * found.error
+
+
+def test_the_chemical_potentials_find_the_filling():
+    H = hubbard(Square((3, 3)), U=8, n_up=4, n_down=2)
+    pattern = default_patterns(H.space)[0]._replace(in_plane=True)
+    generators = [np.random.default_rng(0)]
+    evolution = Evolution(BondHamiltonian(H), physical_leg(H.space, 2), [pattern], generators, 4)
+    evolution.run([Stage(0.1, 30)], lambda: None)
+    counts = (evolution.ensemble.probabilities()[0] @ H.space.numbers).sum(axis=0)
+    np.testing.assert_allclose(counts, (4, 2), atol=0.15)
+
+
+def test_the_first_chemical_potential_is_in_the_right_band():
+    def guess(n):
+        H = hubbard(Square((4, 4)), U=8, n_up=n, n_down=n)
+        return BondHamiltonian(H).neutral_potentials()
+
+    np.testing.assert_allclose(guess(8), 4, atol=1e-3)
+    np.testing.assert_allclose(guess(7), np.log(3.5), atol=0.02)
+    np.testing.assert_allclose(guess(9), 8 - np.log(3.5), atol=0.02)
+
+
+def test_pinning_chooses_the_order():
+    H = heisenberg(Square((2, 4)))
+    staggered = np.array([[1, -1, 1, -1], [-1, 1, -1, 1]])
+    spins = (0.5 - H.space.enumerate()) @ staggered.ravel() / 8
+    for sign in (1, -1):
+        psi = simple_update(H, bond_dim=2, pinning={"h": sign * staggered}, starts=1)
+        assert sign * amplitudes(psi) ** 2 @ spins > 0.1
+
+
+def test_stripes_hold_the_holes_and_reverse_the_order():
+    space = hubbard(Square((16, 4)), U=8, n_up=28, n_down=28).space
+    names = [pattern.name for pattern in default_patterns(space)]
+    assert names == ["Neel", "2 stripes", "3 stripes", "4 stripes"]
+    config = stripes(space, 2).product_state(space, np.random.default_rng(0)).argmax(axis=1)
+    assert space.contains(config[None])
+    assert set(np.flatnonzero(config == 0) // 4) <= {3, 4, 11, 12}
+    assert config[0] != config[8 * 4] and config[0] == config[14 * 4]
+
+
+def test_one_seed_gives_one_state_on_every_backend(backend):
+    H = t_v(Square((1, 3)), V=1, n=1)
+    options = {"bond_dim": 2, "dtype": "float64", "seed": 5, "starts": 1}
+    psi = simple_update(H, backend=backend, **options)
+    assert place_of(psi.parameters).backend == backend
+    np.testing.assert_array_equal(to_numpy(psi.parameters), simple_update(H, **options).parameters)
+
+
+@pytest.mark.parametrize(
+    ("H", "symmetry", "sizes"),
+    [
+        (hubbard(Square((2, 3)), U=4, n_up=2, n_down=1), 2, (2, 6)),
+        (t_j(Square((3, 1)), J=1, n_up=1, n_down=1), 2, (2, 4)),
+        (heisenberg(Square((2, 3)), n_up=2), 3, (3, 6)),
+        (ising(Square((2, 2)), h=1), 1, (1, 3)),
+    ],
+)
+def test_growing_keeps_the_state_and_gives_new_entries_a_gradient(H, symmetry, sizes):
+    psi = random_peps(H.space, bond_dim=sizes[0], symmetry=symmetry, dtype="complex128")
+    np.testing.assert_allclose(
+        amplitudes(grow(psi, sizes[1], noise=0)), amplitudes(psi), atol=1e-12
+    )
+    grown = grow(psi, sizes[1])
+    assert grown.bond_dim == sizes[1]
+    assert abs(np.vdot(amplitudes(grown), amplitudes(psi))) > 0.9999
+    slices = grown.walk(H.space.enumerate()).evaluate([], derivatives=True).derivatives
+    assert all(x.values.any(axis=0).all() for x in slices)
+    with pytest.raises(ValueError, match="can only grow"):
+        grow(grown, sizes[0])
+
+
+FERMIONS = hubbard(Square((2, 4)), U=8, n_up=3, n_down=3)
+
+
+@pytest.mark.parametrize(
+    ("H", "options", "message"),
+    [
+        (FERMIONS, {"bond_dim": 5}, "bond_dim=5 .* 4 or 6"),
+        (FERMIONS, {"bond_dim": 0}, "bond_dim"),
+        (FERMIONS, {"symmetry": 3}, "symmetry=3"),
+        (FERMIONS, {"chi": 0}, "chi"),
+        (FERMIONS, {"seed": -1}, "seed"),
+        (FERMIONS, {"starts": 0}, "starts"),
+        (FERMIONS, {"noise": -1}, "noise"),
+        (FERMIONS, {"pinning": {"stripe": 4}}, "stripes"),
+        (FERMIONS, {"pinning": {"stripes": 8}}, "from 2 to 4"),
+        (FERMIONS, {"pinning": {"mu": [1, 2]}}, r"pinning\.mu"),
+        (with_flux(FERMIONS), {"dtype": "float32"}, "complex"),
+        (ising(Square((2, 2)), h=1), {"symmetry": 2}, "symmetry=1"),
+        (ising(Square((2, 2)), h=1), {"pinning": {"mu": 1}}, "no charge"),
+        (heisenberg(Graph(2, [(0, 1)])), {}, "Square"),
+    ],
+)
+def test_bad_options_are_refused_before_any_work(H, options, message):
+    with pytest.raises(ValueError, match=message):
+        simple_update(H, **{"bond_dim": 4, **options}, callback=pytest.fail)
