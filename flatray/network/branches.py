@@ -30,7 +30,8 @@ def branch(view: View, samples: np.ndarray, configs: np.ndarray, rows: range) ->
     """
     other = type(view)(view.sites, view.orientation, view.recipe, configs)
     chosen = backend_of(view.sites.like).like(samples, view.sites.like)
-    other.tops = [None] * rows.start + [_of_samples(view.top(rows.start), chosen)]
+    other.tops = [None] * rows.start
+    other.tops.append(_of_samples(view.top(rows.start), chosen))
     other.bottoms = [None] * (view.height - rows.stop)
     other.bottoms.append(_of_samples(view.bottom(rows.stop), chosen))
     return other

@@ -142,6 +142,9 @@ class Network:
         sizes = {leg_name(k): max(size, 2) for k, size in enumerate(self.sizes)}
         # Seeded, and never the optional compiled search: every rank must sweep in one order.
         search = cotengra.RandomGreedyOptimizer(_PATH_TRIALS, seed=0, accel=False, parallel=False)
+        if len(self.bonds) < len(inputs):
+            # Without loops, always taking the smallest result works inwards from the ends.
+            search = cotengra.GreedyOptimizer(costmod=1e-3, accel=False)
         return Tree(self, search.ssa_path(inputs, (), sizes))
 
 

@@ -15,7 +15,6 @@ from flatray.array.classes import FlatArray
 from flatray.array.contract import contract
 from flatray.array.stored import moved
 from flatray.backend import Array, backend_of, compiled, to_numpy
-from flatray.network.chain import take_rows
 from flatray.network.graph import Network, leg_name
 from flatray.network.nodes import Node, normalised, pairing
 from flatray.structure.layout import Axes
@@ -26,8 +25,14 @@ Part: TypeAlias = tuple[Node, Array]
 
 @compiled()
 def _look_up(table: FlatArray, states: Array) -> FlatArray:
-    total = table.total if type(table.total) is int else take_rows(table.total, states)
-    return type(table)(take_rows(table.matrices, states), table.layout, total)
+    backend = backend_of(states)
+
+    def rows(x: Array) -> Array:
+        taken = backend.take(x, backend.reshape(states, (-1,)), 0)
+        return backend.reshape(taken, (*states.shape, *x.shape[1:]))
+
+    total = table.total if type(table.total) is int else rows(table.total)
+    return type(table)(rows(table.matrices), table.layout, total)
 
 
 @compiled(2, 3)
@@ -133,7 +138,8 @@ class Subtrees:
         tree, nodes = self._tree, self._tree.spanned(sites)
         new = {site: self._leaves.part(site, states[..., i]) for i, site in enumerate(sites)}
         for node in nodes[len(sites) :]:
-            new[node] = _product(*(new.pop(k, None) or self.inside(k) for k in tree.children[node]))
+            parts = (new.pop(k) if k in new else self.inside(k) for k in tree.children[node])
+            new[node] = _product(*parts)
         top = nodes[-1]
         (value, log), (old, old_log) = (self._closed(top, x) for x in (new[top], self.inside(top)))
         with np.errstate(all="ignore"):  # the caller checks that its results are finite

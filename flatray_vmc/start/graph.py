@@ -47,8 +47,8 @@ def graph_start(
     """
     space = _checked(hamiltonian).space
     pairs = (space.lattice if bonds is None else Graph(space.n_sites, bonds)).bonds
-    firsts = np.unique(connected_components(_adjacency(pairs, space.n_sites))[1], return_index=True)
-    pairs += tuple(itertools.pairwise(sorted(firsts[1].tolist())))
+    groups: np.ndarray = connected_components(_adjacency(pairs, space.n_sites))[1]
+    pairs += tuple(itertools.pairwise(sorted(np.unique(groups, return_index=True)[1].tolist())))
     return _start(
         hamiltonian,
         pairs,

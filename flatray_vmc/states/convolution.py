@@ -22,7 +22,7 @@ from flatray_vmc.states.protocol import Slice
 
 @dataclass(frozen=True)
 class ConvNet:
-    """The architecture. Its weights are one vector: each layer's kernel and bias, then the heads."""
+    """The architecture. Its weights are one vector: the layers' kernels and biases, then heads."""
 
     lattice: Square
     dim: int

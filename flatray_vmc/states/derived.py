@@ -6,7 +6,7 @@ parameters: a complex tensor entry counts as two, its real and its imaginary par
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -65,6 +65,15 @@ class OnPEPS:
     @property
     def is_complex(self) -> bool:
         return backend_of(self.peps.parameters).is_complex(self.peps.parameters)
+
+    def _on(self, peps: PEPS) -> Self:
+        """The same ansatz on a PEPS of the same shapes and place."""
+        raise NotImplementedError
+
+    def suited_to(self, space: Space) -> Self:
+        """See `PEPS.suited_to`."""
+        peps = self.peps.suited_to(space)
+        return self if peps is self.peps else self._on(peps)
 
     def require_derivatives(self) -> None:
         require_autodiff(self.ansatz, backend_of(self.parameters).name)

@@ -208,6 +208,6 @@ def check_width(network: Network) -> None:
     largest = max(network.tree.sizes)
     if largest > _LARGEST_PRODUCT:
         raise ValueError(
-            f"Contracting this network exactly takes a tensor of 2^{math.log2(largest):.0f} numbers "
+            f"Contracting this network exactly takes 2^{math.log2(largest):.0f} numbers "
             "per sample. Lower bond_dim, use fewer bonds, or on a square lattice use a PEPS."
         )

@@ -22,7 +22,7 @@ _NETWORK_VERSION = 1
 
 
 class NeuralPEPS(OnPEPS):
-    """Make one with `from_peps` or `from_correction`. Its parameters are the PEPS's, then `weights`."""
+    """Made by `from_peps` or `from_correction`. Its parameters are the PEPS's, then `weights`."""
 
     ansatz: ClassVar[str] = "nn-peps"
 
@@ -71,12 +71,16 @@ class NeuralPEPS(OnPEPS):
                     f"The module has {own.shape[0]} trainable weights, not {tuple(weights.shape)}."
                 )
             weights = own if weights is None else weights
-        if not callable(correction) or getattr(weights, "ndim", None) != 1 or not len(weights):
+        if (
+            not callable(correction)
+            or weights is None
+            or getattr(weights, "ndim", 0) != 1
+            or not len(weights)
+        ):
             raise ValueError(
                 "Give a torch module, or a function correction(weights, configs) together with "
                 "`weights`, a one-dimensional array that is not empty."
             )
-        assert weights is not None
         state = cls(psi, Custom(correction, _widths(psi), _is_complex(psi), len(weights)), weights)
         state.corrected(psi.space.random(np.full((2, psi.space.n_sites), 0.5)))  # Fail early.
         return state
@@ -91,14 +95,15 @@ class NeuralPEPS(OnPEPS):
         return self.from_correction(self.peps, correction, self.weights)
 
     def with_parameters(self, parameters: Array) -> Self:
-        return self._on(*self._split(parameters))
-
-    def _on(self, peps: PEPS, weights: Array) -> Self:
+        peps, weights = self._split(parameters)
         return type(self)(peps, *_adapted(self.network, weights, peps))
+
+    def _on(self, peps: PEPS) -> Self:
+        return type(self)(peps, *_adapted(self.network, self.weights, peps))
 
     def with_chi(self, chi: int | str, method: str | None = None) -> Self:
         """The same state, contracted with another boundary bond."""
-        return self._on(self.peps.with_chi(chi, method), self.weights)
+        return self._on(self.peps.with_chi(chi, method))
 
     @property
     def chi(self) -> int | str:
@@ -197,7 +202,7 @@ class NeuralPEPS(OnPEPS):
         network: ConvNet | Custom = Custom(None, _widths(old), _is_complex(old), weights.size)
         if saved["kind"] == "convolutional":
             network = _convolutional(old, saved["layers"], saved["channels"])
-        return cls(old, network, weights)._on(peps, weights)
+        return cls(old, network, weights)._on(peps)
 
     def __repr__(self) -> str:
         net = self.network

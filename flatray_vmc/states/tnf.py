@@ -58,7 +58,7 @@ class TNF(OnPEPS):
                 ) from error
         if compile and backend.name != "torch" and not backend.compiles:
             raise ValueError(
-                f"compile=True needs the backend 'torch' (JAX always compiles), not {backend.name!r}."
+                f"compile=True needs torch (JAX always compiles), not {backend.name!r}."
             )
         self.compile = compile and backend.name == "torch"
 
@@ -93,8 +93,10 @@ class TNF(OnPEPS):
         return self.recipe.chi or "exact"
 
     def with_parameters(self, parameters: Array) -> Self:
-        compile = self.compile and backend_of(parameters).name == "torch"
-        peps = self._split(parameters)[0]
+        return self._on(self._split(parameters)[0])
+
+    def _on(self, peps: PEPS) -> Self:
+        compile = self.compile and backend_of(peps.parameters).name == "torch"
         return type(self)(peps, self.recipe, self.orientation.mirrored, self.row, compile)
 
     def with_compile(self, compile: bool = True) -> Self:

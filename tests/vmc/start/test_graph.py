@@ -1,0 +1,76 @@
+"""The simple update on any graph."""
+
+import pytest
+
+from flatray.backend import place_of
+from flatray_vmc.physics import (
+    Graph,
+    Hamiltonian,
+    SiteOperators,
+    Square,
+    exact_energy,
+    exact_expectation,
+    heisenberg,
+    hubbard,
+    ising,
+    t_v,
+)
+from flatray_vmc.start.graph import graph_start, mps_start
+from tests.vmc.states.cases import amplitudes
+
+TREE = Graph(5, [(0, 4), (1, 4), (2, 4), (2, 3)])
+
+
+def excess(psi, H):
+    energy = exact_expectation(H, H.space, amplitudes(psi, H.space.enumerate()))
+    return 1 - energy / exact_energy(H)
+
+
+@pytest.mark.parametrize(
+    ("H", "start", "bond_dim"),
+    [
+        (hubbard(TREE, U=4, n_up=2, n_down=2), graph_start, 16),
+        (hubbard(Square((1, 4)), U=4, n_up=2, n_down=1), mps_start, 16),
+        (ising(Square((5, 1)), h=1.0), mps_start, 4),
+    ],
+)
+def test_without_loops_it_finds_the_ground_state(H, start, bond_dim):
+    assert excess(start(H, bond_dim=bond_dim), H) < 0.01
+
+
+def test_a_ring_with_a_flux():
+    ring = t_v(Square((1, 6), (False, True)), V=1, n=3)
+    o = SiteOperators(ring.space)
+    twist = 0.5j * o.create(0) * o.annihilate(5)
+    H = Hamiltonian(ring + twist + twist.adjoint())
+    psi = graph_start(H, bond_dim=4, backend="torch")
+    assert (place_of(psi.parameters).dtype, psi.bonds) == ("complex64", H.space.lattice.bonds)
+    assert excess(psi, H) < 0.06
+    with pytest.raises(ValueError, match="complex"):
+        graph_start(H, bond_dim=4, dtype="float32")
+
+
+def test_an_mps_snakes_along_the_short_side():
+    psi = mps_start(heisenberg(Square((2, 3)), n_up=3), bond_dim=2)
+    assert psi.bonds == ((0, 3), (3, 4), (1, 4), (1, 2), (2, 5))
+
+
+def test_separate_groups_of_sites_are_joined():
+    H = heisenberg(Graph(5, [(0, 3), (1, 2)]), n_up=2)
+    psi = graph_start(H, bond_dim=2)
+    assert psi.bonds == ((0, 3), (1, 2), (0, 1), (1, 4))
+    assert excess(psi, H) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("shape", "options", "message"),
+    [
+        ((2, 2), {"bond_dim": 3}, "bond_dim=3"),
+        ((2, 2), {"bond_dim": 2, "bonds": [(0, 4)]}, "edge"),
+        ((6, 6), {"bond_dim": 64}, "Lower bond_dim"),
+    ],
+)
+def test_bad_input_is_refused_before_the_work(shape, options, message):
+    H = hubbard(Square(shape), U=4, n_up=2, n_down=2)
+    with pytest.raises(ValueError, match=message):
+        graph_start(H, callback=pytest.fail, **options)

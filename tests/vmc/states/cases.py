@@ -1,0 +1,157 @@
+"""Small random states of every ansatz."""
+
+import itertools
+
+import numpy as np
+
+import flatray as fr
+from flatray.backend import Place, place_of, to_numpy
+from flatray_vmc.physics import Graph, Square, heisenberg, hubbard, t_j, t_v
+from flatray_vmc.start import random_peps
+from flatray_vmc.start.tensors import physical_leg
+from flatray_vmc.states import MPS, TNF, GraphState, NeuralPEPS
+
+LOOPS = Graph(6, [(0, 3), (1, 5), (2, 4), (0, 1), (3, 5), (2, 5), (1, 4), (0, 2)])
+
+
+def peps(H, bond_dim=2, dtype="float64", **options):
+    return random_peps(H.space, bond_dim=bond_dim, dtype=dtype, **options)
+
+
+def graph_tensors(space, bonds, sizes, symmetry=None, dtype="float64", seed=0):
+    """Tensors of random charges, which add up to the space's."""
+    rng, leg = np.random.default_rng(seed), physical_leg(space, symmetry)
+    charges = rng.integers(leg.order, size=space.n_sites)
+    charges[0] += leg.charges[random_configs(space, 1)].sum() - charges.sum()
+    sizes = rng.choice(sizes, len(bonds)).tolist()
+    return [
+        fr.random(
+            [
+                *(
+                    fr.Index(leg.order, size, dual=site == max(bond))
+                    for bond, size in zip(bonds, sizes, strict=True)
+                    if site in bond
+                ),
+                leg,
+            ],
+            charge=int(charge),
+            fermionic=space.local.fermionic,
+            label=site,
+            seed=rng,
+            dtype=dtype,
+        )
+        for site, charge in enumerate(charges)
+    ]
+
+
+def graph(H, sizes=(2, 4), **options):
+    return GraphState(H.space, graph_tensors(H.space, H.space.lattice.bonds, sizes, **options))
+
+
+def mps(H, chain=(2, 0, 1, 5, 3, 4)):
+    bonds = list(itertools.pairwise(chain))
+    return MPS(H.space, graph_tensors(H.space, bonds, [4]), chain)
+
+
+def tnf(H, method="fit", basis="householder", bond_dim=2, chi=2, **options):
+    return TNF.from_peps(peps(H, bond_dim, **options), chi=chi, method=method, basis=basis)
+
+
+def neural(H, layers=3, **options):
+    return NeuralPEPS.from_peps(peps(H, **options), layers=layers, channels=3, strength=0.5)
+
+
+def electrons(shape, periodic=(False, False)):
+    lattice = Square(shape, periodic) if isinstance(shape, tuple) else shape
+    return hubbard(lattice, U=4, n_up=lattice.n_sites // 2, n_down=lattice.n_sites // 2 - 1)
+
+
+def spins(shape):
+    lattice = Square(shape) if isinstance(shape, tuple) else shape
+    return heisenberg(lattice, n_up=lattice.n_sites // 2 - 1)
+
+
+# A TNF truncates from a width of 4 on.
+CASES = {
+    "peps": (electrons((2, 3)), peps),
+    "peps-complex": (electrons((3, 2)), lambda H: peps(H, dtype="complex128")),
+    "peps-dense": (spins((2, 3)), lambda H: peps(H, 3)),
+    "peps-z3": (spins((2, 3)), lambda H: peps(H, 3, symmetry=3)),
+    "tnf": (electrons((4, 4)), tnf),
+    "tnf-svd": (electrons((4, 4)), lambda H: tnf(H, "svd")),
+    "tnf-gram": (
+        electrons((4, 6), (True, False)),
+        lambda H: tnf(H, basis="gram", bond_dim=4, chi=6),
+    ),
+    "tnf-complex": (spins((4, 4)), lambda H: tnf(H, dtype="complex128")),
+    "tnf-complex-svd": (electrons((5, 4)), lambda H: tnf(H, "svd", dtype="complex128")),
+    "tnf-z3": (spins((4, 4)), lambda H: tnf(H, bond_dim=3, chi=6, symmetry=3)),
+    "tnf-exact": (electrons((2, 3)), tnf),
+    "nn": (electrons((2, 3)), neural),
+    "nn-complex": (electrons((3, 2), (True, False)), lambda H: neural(H, 1, dtype="complex128")),
+    "nn-t-j": (t_j(Square((2, 3)), J=0.5, n_up=2, n_down=2), neural),
+    "nn-pair": (hubbard(Square((1, 2)), U=4, n_up=1, n_down=1), neural),
+    "mps": (electrons((2, 3)), mps),
+    "mps-short": (hubbard(Square((1, 3)), U=4, n_up=2, n_down=1), lambda H: mps(H, (0, 1, 2))),
+    "graph": (electrons(LOOPS), graph),
+    "graph-complex": (t_v(LOOPS, V=1, n=3), lambda H: graph(H, dtype="complex128", seed=1)),
+    "graph-z4": (electrons(LOOPS), lambda H: graph(H, [4], symmetry=4)),
+    "graph-dense": (spins(LOOPS), lambda H: graph(H, [2, 3])),
+    "graph-z3": (spins(LOOPS), lambda H: graph(H, [3], symmetry=3)),
+}
+
+
+def case(name, backend="numpy"):
+    H, make = CASES[name]
+    return moved(make(H), backend), H
+
+
+def moved(psi, backend, dtype=None):
+    place = Place(backend, dtype or place_of(psi.parameters).dtype)
+    return psi.with_parameters(place.put(psi.parameters))
+
+
+def random_configs(space, count, seed=0):
+    return space.random(np.random.default_rng(seed).random((count, space.n_sites)))
+
+
+def amplitudes(psi, configs):
+    phase, log_abs = map(to_numpy, psi.log_amplitude(configs))
+    return phase * np.exp(log_abs.astype(float))
+
+
+def dense_derivatives(slices):
+    """(B, parameters)."""
+    return np.hstack(
+        [
+            (
+                (choice[:, None] == np.arange(choices))[..., None] * to_numpy(values)[:, None]
+            ).reshape(len(choice), -1)
+            for values, choice, choices in slices
+        ]
+    )
+
+
+def assert_derivatives(psi, configs, reference=None):
+    """Compare with finite differences, along random directions in each slice and in all."""
+    reference = reference or moved(psi, "numpy")
+    slices = psi.walk(configs).evaluate([], derivatives=True).derivatives
+    found, start, rng = (
+        dense_derivatives(slices),
+        to_numpy(psi.parameters),
+        np.random.default_rng(1),
+    )
+    assert found.shape == (len(configs), len(start))
+    owner = np.repeat(np.arange(len(slices)), [s.choices * s.values.shape[1] for s in slices])
+    for mask in (1, *(owner % 4 == k for k in range(4))):
+        direction = rng.standard_normal(len(start)) * mask
+        if np.iscomplexobj(start):
+            direction = direction * np.exp(2j * np.pi * rng.random(len(start)))
+        place = place_of(reference.parameters)
+        up, down = (
+            amplitudes(reference.with_parameters(place.put(start + h * direction)), configs)
+            for h in (1e-7, -1e-7)
+        )
+        np.testing.assert_allclose(
+            found @ direction, np.log(up / down) / 2e-7, rtol=1e-5, atol=1e-5
+        )
