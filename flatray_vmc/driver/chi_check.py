@@ -85,6 +85,13 @@ class Comparison:
                 f"chi={larger}, a change of {difference:+.2g} +/- {paired:.2g} on the same "
                 "samples. If that matters, raise chi."
             )
+        elif paired > error + rounding:
+            # Noise from the truncation can hide its bias from the test above.
+            warnings.append(
+                f"chi={chi} is not converged: its truncation is the main source of noise. The "
+                f"energy is {small.mean():.6f}, but {mean:.6f} +/- {error:.2g} at chi={larger}. "
+                "Raise chi."
+            )
         if effective < weights.size / 2:
             warnings.append(
                 f"chi={chi} is too small: the amplitudes change so much at chi={larger} that only "

@@ -48,18 +48,22 @@ def plan_steps(psi: State, sampler: Sampler, optimizer: Optimizer) -> Plan:
     per_walker = psi.bytes_per_walker(derivatives=True)
     # A state whose samples see only some of its parameters says how many.
     row = getattr(psi, "derivatives_per_sample", parameters) * dtype.itemsize
-    jacobian = sampler.most * sampler.length * (row + 16 * sampler.space.n_sites)
+    # Real parameters of a complex network give two rows per sample.
+    network = place_of(getattr(psi, "peps", psi).parameters)
+    parts = 2 if network.dtype.startswith("complex") and dtype.kind != "c" else 1
+    rows = samples * parts
+    jacobian = sampler.most * sampler.length * (row * parts + 16 * sampler.space.n_sites)
     wide = np.result_type(dtype, np.float64).itemsize
-    smallest = max(2**16, parameters * wide, samples * wide)
+    smallest = max(2**16, parameters * wide, rows * wide)
     spare = budget.working - jacobian - per_walker - sampler.bytes_beside_chunks
 
     solver = "samples" if optimizer.method == "minsr" else optimizer.solver
     if solver == "auto":
-        solver = "samples" if samples <= parameters else "parameters"
-        needed = solver_bytes(solver, samples, parameters, wide) + _TEMPORARIES * smallest
-        if min(samples, parameters) > _LARGEST_MATRIX or needed > spare:
+        solver = "samples" if rows <= parameters else "parameters"
+        needed = solver_bytes(solver, rows, parameters, wide) + _TEMPORARIES * smallest
+        if min(rows, parameters) > _LARGEST_MATRIX or needed > spare:
             solver = "iterative"
-    matrix = solver_bytes(solver, samples, parameters, wide)
+    matrix = solver_bytes(solver, rows, parameters, wide)
     useful = max(
         jacobian, sampler.most * sampler.length * parameters * wide * (solver == "parameters")
     )

@@ -164,7 +164,8 @@ class Jacobian:
                 for values, choice in panel:
                     product = backend.matmul(values[i, :], backend.swap(backend.conj(values[j, :])))
                     if choice is not None:  # Samples overlap only where they chose alike.
-                        product *= choice[i, None] == choice[None, j]
+                        alike = choice[i, None] == choice[None, j]
+                        product *= backend.astype(alike, self._dtype.name)
                     if tile is None:
                         tile = product
                     else:

@@ -34,7 +34,7 @@ class Optimizer:
     to build no matrix. "auto" takes the smaller matrix, if it fits."""
     learning_rate: float | None = None
     """The step in imaginary time. By default, set by the energy scale of the Hamiltonian."""
-    shift: float = 5e-3
+    shift: float = 2e-3
     """Added to the diagonal, in units of the median |d log psi|^2 per site."""
     momentum: float | None = None
     """For "spring" and "march"."""

@@ -99,8 +99,10 @@ class HermitianTally:
         return replace(real, variance=real.variance + extra)
 
 
-def sampled_energy(psi: State, hamiltonian: Hamiltonian, options: Sampling) -> Estimate:
-    """The energy alone, from fresh walkers. Warnings are only returned, never issued."""
+def sampled_energy(
+    psi: State, hamiltonian: Hamiltonian, options: Sampling, *, start: Any = None
+) -> Estimate:
+    """The energy alone, from random walkers or from `start`. Warnings are returned, not issued."""
     psi = matched(psi, hamiltonian)
     sampler = Sampler(psi, hamiltonian, options, MEASURING_LENGTH)
     sampler.fit(psi.bytes_per_walker(derivatives=False), {}, psi)
@@ -111,6 +113,6 @@ def sampled_energy(psi: State, hamiltonian: Hamiltonian, options: Sampling) -> E
         tally.add(position, chunk.own, energies)
         return np.isfinite(energies)
 
-    sampler.run(psi, sampler.equilibrate(psi), visit)
+    sampler.run(psi, sampler.equilibrate(psi, start), visit)
     energy = tally.estimate()
     return replace(energy, warnings=(*sampler.warnings, *energy.warnings))

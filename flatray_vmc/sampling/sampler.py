@@ -224,10 +224,11 @@ class Sampler:
                 raise fault_at(configs, faulty)
             accepted += acceptance * len(positions) / self.length
             self.callback()
-        if accepted < 1e-3 and self.space.size > 1:
+        if accepted < 0.05 and self.space.size > 1:
             self.warnings.append(
-                f"The walkers are frozen: they took {accepted:.2%} of their moves. Unless the "
-                "state is a single configuration, the error bar is too small; raise `sweeps`."
+                f"The walkers are nearly frozen: they took {accepted:.2%} of their moves. Rare "
+                "configurations may be missing from the mean and its error bar; compare with "
+                "far more `samples`."
             )
         return accepted
 

@@ -1,0 +1,80 @@
+"""Peak memory against the budget, and growth over a long run. Each case is a fresh process.
+
+    python benchmarks/memory.py [--quick]
+
+Exits with status 1 if a peak exceeds its budget.
+"""
+
+import argparse
+import json
+import resource
+import subprocess
+import sys
+import warnings
+
+import psutil
+
+MIB = 2**20
+
+# Edge of the Hubbard lattice, D, chi, samples, budget, steps.
+CASES = [
+    (4, 4, 16, 1024, "400MiB", 2),
+    (4, 4, 16, 10240, "400MiB", 2),
+    (8, 4, 16, 1024, "512MiB", 1),
+    (8, 4, 16, 10240, "512MiB", 1),
+    (8, 8, 32, 64, "1GiB", 1),
+    (4, 4, 16, 128, "400MiB", 1000),
+]
+QUICK = [(4, 4, 16, 256, "400MiB", 20)]
+
+
+def work(edge, bond_dim, chi, samples, memory, steps):
+    from flatray_vmc.driver import Stepper, measure
+    from flatray_vmc.optimizers import Optimizer
+    from flatray_vmc.physics import Square, hubbard
+    from flatray_vmc.sampling import Sampling
+    from flatray_vmc.start import random_peps
+
+    warnings.simplefilter("ignore")
+    H = hubbard(Square((edge, edge)), U=8, n_up=edge**2 // 2, n_down=edge**2 // 2)
+    psi = random_peps(H.space, bond_dim=bond_dim, chi=chi, dtype="float32")
+    options = {"samples": samples, "memory": memory, "burn_in": 0}
+    stepper, resident = Stepper(psi, H, Sampling(**options), Optimizer()), []
+    for _ in range(steps):
+        stepper.step()
+        resident.append(psutil.Process().memory_info().rss)
+    measure(stepper.state, H, check_chi=edge == 4, **options)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    tenth = steps // 10
+    return {
+        "solver": stepper.plan.solver,
+        "budget": stepper.plan.budget,
+        "estimate": stepper.plan.estimated_bytes,
+        "peak": peak * (1 if sys.platform == "darwin" else 1024),
+        "growth": max(resident[-tenth:]) - max(resident[:tenth]) if tenth else None,
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true")
+    parser.add_argument("--case", type=json.loads, help="one row of CASES, as JSON")
+    args = parser.parse_args()
+    if args.case:
+        return print(json.dumps(work(*args.case)))
+    print("| System | Samples | Steps | Solver | Budget, MiB | Estimate | Peak | Growth |")
+    print("|---" * 8 + "|")
+    exceeded = False
+    for case in QUICK if args.quick else CASES:
+        output = subprocess.check_output([sys.executable, __file__, "--case", json.dumps(case)])
+        result, (edge, bond_dim, chi, samples, _, steps) = json.loads(output), case
+        sizes = [result[key] for key in ("budget", "estimate", "peak", "growth")]
+        cells = [f"{edge}x{edge}, D={bond_dim}, chi={chi}", samples, steps, result["solver"]]
+        cells += ["" if size is None else f"{size / MIB:.0f}" for size in sizes]
+        print("|", " | ".join(map(str, cells)), "|", flush=True)
+        exceeded |= result["peak"] > result["budget"]
+    sys.exit(exceeded)
+
+
+if __name__ == "__main__":
+    main()
