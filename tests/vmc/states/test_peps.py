@@ -61,20 +61,24 @@ def test_reused_ratios_and_derivatives_err_like_the_svd(name):
         ratios, slices = state.walk(configs).evaluate(changes, derivatives=True)
         return np.concatenate(ratios), np.hstack([s.values for s in slices])
 
-    def fresh(state, group, states):
-        new = np.repeat(configs[None], len(states), axis=0)
-        new[..., list(group)] = states
-        return signed(state, np.concatenate(new)).reshape(len(new), -1) / signed(state, configs)
+    def fresh(state):
+        new = []
+        for group, states in changes:
+            for option in states:
+                new.append(configs.copy())
+                new[-1][:, list(group)] = option
+        # Most slots of a Hamiltonian's connections are idle.
+        distinct, where = np.unique(np.concatenate([configs, *new]), axis=0, return_inverse=True)
+        amplitudes = signed(state, distinct)[where].reshape(-1, len(configs))
+        return amplitudes[1:] / amplitudes[0]
 
     exact, fit, svd = (evaluate(psi.with_chi(*how)) for how in (["exact"], [8], [8, "svd"]))
     for ours, theirs, right in zip(fit, svd, exact, strict=True):
         assert 1e-9 < typical(theirs - right) < 1e-2 * typical(right)
         assert typical(ours - right) < 3 * typical(theirs - right)
-    for group, states in changes[::12]:
-        reused = psi.with_chi(8).walk(configs).evaluate([(group, states)]).ratios[0]
-        right = fresh(psi.with_chi("exact"), group, states)
-        by_svd = fresh(psi.with_chi(8, "svd"), group, states)
-        assert typical(reused - right) < 5 * typical(by_svd - right) + typical(svd[0] - exact[0])
+    by_fit, by_svd = (fresh(psi.with_chi(8, method)) for method in ("fit", "svd"))
+    for ratios in (fit[0], by_fit):
+        assert typical(ratios - exact[0]) < 3 * typical(by_svd - exact[0])
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
