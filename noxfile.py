@@ -37,3 +37,13 @@ def bench(session: nox.Session) -> None:
     session.run("python", "benchmarks/speed.py", *session.posargs)
     if not session.posargs:
         session.run("python", "benchmarks/scaling.py")
+
+
+@nox.session
+def cupy(session: nox.Session) -> None:
+    """Check every call against the real CuPy package. With a GPU, run the tests on it too."""
+    session.install("-e", ".[cupy]", "array-api-strict", "hypothesis", "pytest")
+    tests = ["reference", "linalg/test_decompose.py", "linalg/test_truncation.py"]
+    tests += ["backend/test_cupy.py", "backend/test_devices.py"]
+    chosen = "(strict or cupy) and not torch and not jax"
+    session.run("pytest", "-k", chosen, *(f"tests/{name}" for name in tests), *session.posargs)

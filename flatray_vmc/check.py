@@ -18,8 +18,10 @@ from flatray_vmc.parallel import Ranks, local_device, world
 from flatray_vmc.physics import Hamiltonian, Square, exact_energy, hubbard
 from flatray_vmc.start import random_peps
 
-_TOLERANCES = {"float32": 2e-3, "complex64": 2e-3, "float64": 1e-9, "complex128": 1e-9}
-"""Relative. Single precision allows for the growth of rounding, but not for a wrong sign."""
+_BACKENDS = ("numpy", "torch", "jax", "cupy")
+
+_TOLERANCES = {"float32": 1e-4, "complex64": 1e-4, "float64": 1e-9, "complex128": 1e-9}
+"""Relative. They allow for the growth of rounding, but not for a GPU's three-digit products."""
 
 Results = dict[str, np.ndarray]
 
@@ -72,6 +74,9 @@ def step_results(place: Place) -> Results:
     )
     change = to_numpy(run.state.parameters) - to_numpy(psi.parameters)
     return {"energy": np.asarray(run.history[0].energy), "VMC step": change}
+
+
+_TASKS = [array_results, amplitude_results, step_results]
 
 
 def _exact_results() -> tuple[Results, Results]:
@@ -138,7 +143,7 @@ def _has_double(backend: str) -> bool:
 
 def check_place(backend: str, device: Any = None) -> list[str]:
     """What one backend and device get wrong. Under MPI, all ranks must call it."""
-    tasks, dtypes = [array_results, amplitude_results, step_results], list(_TOLERANCES)
+    tasks, dtypes = _TASKS, list(_TOLERANCES)
     if get_backend(backend).compiles:
         # Each shape and dtype costs a compilation, so this is cut to what fits into the minute.
         tasks, dtypes = tasks[::2], ["float64" if _has_double(backend) else "float32"]
@@ -209,5 +214,5 @@ def main_check(write: Callable[[str], None]) -> bool:
         passed.append(_report(write, title, lambda: _faults(*_mpi_results(ranks), "float64")))
     else:
         write(f"{'MPI':<18}not tested; run `mpiexec -n 2 flatray-vmc check`")
-    passed += [_check_backend(write, backend) for backend in ("numpy", "torch", "jax", "cupy")]
+    passed += [_check_backend(write, backend) for backend in _BACKENDS]
     return all(passed)

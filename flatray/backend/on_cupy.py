@@ -9,12 +9,25 @@ import numpy as np
 from flatray.backend.base import Array, Backend
 
 
+class Device(cupy.cuda.Device):
+    """CuPy's device, which can also be the key of a cache."""
+
+    def __hash__(self) -> int:
+        return self.id
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, cupy.cuda.Device) and self.id == other.id
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Device, (self.id,)
+
+
 class CuPyBackend(Backend):
     name = "cupy"
     xp = array_api_compat.cupy
 
     def asarray(self, x: Any, dtype: str | None = None, device: Any = None) -> Array:
-        with cupy.cuda.Device() if device is None else device:
+        with cupy.cuda.Device(None if device is None else device.id):
             return cupy.asarray(x, dtype=dtype)
 
     def to_numpy(self, x: Array) -> np.ndarray:
@@ -24,7 +37,7 @@ class CuPyBackend(Backend):
         return x.astype(dtype, copy=False)
 
     def device(self, x: Array) -> Any:
-        return x.device
+        return Device(x.device.id)
 
     def find_device(self, name: Any) -> Any:
         if isinstance(name, cupy.cuda.Device):
@@ -36,7 +49,7 @@ class CuPyBackend(Backend):
                 f"CuPy has no device {name or 'cuda'!r}; it sees {count} GPUs. "
                 "Use 'cuda' or 'cuda:N' for one of them, or the backend 'numpy'."
             )
-        device = cupy.cuda.Device(int(number) if number else None)
+        device = Device(int(number) if number else None)
         device.use()
         return device
 
@@ -51,3 +64,17 @@ class CuPyBackend(Backend):
 
     def swap(self, x: Array) -> Array:
         return x.swapaxes(-1, -2)
+
+    def cholesky(self, a: Array) -> Array:
+        # A failure leaves finite garbage, which only the product reveals.
+        lower = cupy.linalg.cholesky(a)
+        residual = cupy.abs(cupy.matmul(lower, self.conj(self.swap(lower))) - a)
+        error, size = (x.max(axis=(-2, -1), keepdims=True) for x in (residual, cupy.abs(a)))
+        good = error <= size * (16 * a.shape[-1] * np.finfo(a.dtype).eps)
+        return cupy.where(good, lower, cupy.full_like(lower, np.nan))
+
+    def solve(self, a: Array, b: Array) -> Array:
+        # CuPy does not broadcast the stacks.
+        stack = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+        a, b = (cupy.ascontiguousarray(cupy.broadcast_to(x, stack + x.shape[-2:])) for x in (a, b))
+        return cupy.linalg.solve(a, b)

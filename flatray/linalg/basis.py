@@ -2,7 +2,6 @@
 
 from flatray.backend import Array, backend_of
 from flatray.linalg.matrices import differentiable_basis
-from flatray.linalg.matrices import differentiable_basis
 
 _DOUBLE = {"float32": "float64", "complex64": "complex128"}
 _SHIFT = 1e-13

@@ -108,7 +108,8 @@ class Split(Generic[Flat]):
         matrices = without_padding(matrices, layout, self.x.total if charged else 0)
         if charged:
             return self.x.with_matrices(matrices, layout)
-        neutral = type(self.x)(matrices, layout, label=self.x.label)
+        # No label: a site that absorbs this factor must keep its own.
+        neutral = type(self.x)(matrices, layout)
         # A fermionic (non-dual, dual) bond contracts with a sign, which this undoes.
         return neutral.with_matrices(moved(neutral, layout, None, (bond,))) if flip else neutral
 

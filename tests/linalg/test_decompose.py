@@ -19,7 +19,7 @@ from tests.reference.cases import (
     per_sample,
     samples_of,
 )
-from tests.reference.places import everywhere
+from tests.reference.places import everywhere, everywhere_in_time
 
 LOOSE = 50
 """The growth of rounding errors in results that depend on a gap or a condition number."""
@@ -61,7 +61,7 @@ def truncated(x, left, rank):
     return y.with_dense(dense.reshape(shape))
 
 
-@everywhere
+@everywhere_in_time
 @examples(40)
 def test_qr_and_lq(where, draw):
     x, left, order = draw_split(draw)
@@ -72,7 +72,7 @@ def test_qr_and_lq(where, draw):
     assert_isometry(*((a, -1) if is_qr else (b, 0)))
 
 
-@everywhere
+@everywhere_in_time
 @examples(60)
 def test_svd(where, draw):
     x, left, _ = draw_split(draw)
@@ -96,7 +96,7 @@ def test_svd(where, draw):
         assert_close(np.sort(dense_of(s)[i]), np.sort(expected)[-s.index.size :], LOOSE)
 
 
-@everywhere
+@everywhere_in_time
 @examples(6, kinds=[(2, True), (3, False)])
 def test_randomised_svd_finds_a_low_rank(where, draw):
     wide, thin = (leg_of(fr.Index(draw.order, n * draw.order)) for n in (15, 2))
@@ -138,7 +138,7 @@ def exponential(x):
     return x.with_dense((scipy.linalg.expm(action) * signs).reshape(shape))
 
 
-@everywhere
+@everywhere_in_time
 @examples(30)
 def test_expm(where, draw):
     x = draw_operator(draw)
@@ -150,7 +150,7 @@ def test_expm(where, draw):
         assert_matches(turned, lambda x: exponential(x).transpose((2, 0, 3, 1)), x)
 
 
-@everywhere
+@everywhere_in_time
 @examples(30)
 def test_eigh(where, draw):
     x = draw_operator(draw, 1, hermitian=True)
@@ -164,7 +164,7 @@ def test_eigh(where, draw):
     assert_matches(found, lambda x: truncated(x, (0,), 1), x, scale=LOOSE)
 
 
-@everywhere
+@everywhere_in_time
 @examples(15, kinds=[(2, True), (3, False)])
 def test_a_gram_matrix_of_any_legs_has_a_positive_spectrum_and_a_root(where, draw):
     legs = draw.legs(1, 2)
@@ -184,7 +184,7 @@ def test_a_gram_matrix_of_any_legs_has_a_positive_spectrum_and_a_root(where, dra
     assert_close(product(*drivers.eigh_truncated(matrix, positive=1)), matrix, LOOSE)
 
 
-@everywhere
+@everywhere_in_time
 @examples(30, dtypes=["float64", "complex128"])
 def test_solve(where, draw):
     row = draw.leg()
@@ -201,7 +201,7 @@ def test_solve(where, draw):
     assert_matches(found, lambda _, x: x, a, x, scale=1e4)
 
 
-@everywhere
+@everywhere_in_time
 @examples(15)
 def test_norm(where, draw):
     x = draw.array()
@@ -213,7 +213,7 @@ def test_norm(where, draw):
 ONE_SIDED = {None: (2,), 0: (-12, 12), -1: (-10, -11), 1: (10, 11)}
 
 
-@everywhere
+@everywhere_in_time
 @examples(60)
 def test_drivers_restore_their_input_in_every_form(where, draw):
     name = draw.choice(drivers.DRIVERS)
@@ -249,7 +249,7 @@ def test_hermitian_splits_keep_dummy_modes_only_to_restore_their_input():
 
 
 @everywhere
-@pytest.mark.parametrize("dtype", ["float64", "complex128"])
+@pytest.mark.parametrize("dtype", [pytest.param("float64", marks=pytest.mark.slow), "complex128"])
 def test_free_phases_are_the_same_everywhere(where, dtype):
     def factors(**place):
         x = fr.random((fr.Index(2, 8), fr.Index(2, 6, True)), seed=0, dtype=dtype, **place)

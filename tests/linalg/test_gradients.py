@@ -6,7 +6,6 @@ import pytest
 import torch
 
 import flatray as fr
-from flatray import linalg
 from flatray.backend import backend_of, get_backend, to_numpy
 from flatray.linalg import drivers, matrices
 from flatray.linalg.basis import BASES, orthonormal_basis
@@ -17,7 +16,12 @@ SHAPES = [(4, 4), (6, 4), (4, 6)]
 
 
 @pytest.fixture(
-    params=[("torch", "float64"), ("torch", "complex128"), ("jax", "complex128")], ids="-".join
+    params=[
+        ("torch", "float64"),
+        ("torch", "complex128"),
+        pytest.param(("jax", "complex128"), marks=pytest.mark.slow),
+    ],
+    ids="-".join,
 )
 def lab(request):
     return Lab(*request.param)

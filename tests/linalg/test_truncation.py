@@ -8,7 +8,7 @@ from flatray import linalg
 from flatray.linalg import drivers, matrices
 from flatray.linalg.truncation import MODES
 from tests.reference.cases import assert_close, dense_of
-from tests.reference.places import Where, everywhere
+from tests.reference.places import Where, everywhere_in_time
 
 LEG = fr.Index(2, 8)
 VALUES = np.array([4.0, 2.0, 0.2, 0.01, 3.0, 0.1, 0.02, 0.001])
@@ -60,7 +60,7 @@ def test_a_cutoff_shrinks_one_matrix_and_zeroes_in_a_batch(driver, mode, cutoff)
     assert_close(info["error"], np.linalg.norm(batch - kept, axis=1), 1e3)
 
 
-@everywhere
+@everywhere_in_time
 def test_cutoff_max_bond_and_renorm_together(where):
     x, kept = with_spectrum(VALUES, where), np.array([4.0, 2.0, 0, 0, 3.0, 0, 0, 0])
     for absorb, renorm, power in [("both", 1, 1), ("left", True, 2)]:
@@ -89,7 +89,7 @@ def test_eigh_keeps_by_magnitude_and_positive_drops_negative_values():
     assert_close(shifted.blocks, blocks + 0.5 * blocks.sum(axis=1, keepdims=True))
 
 
-@everywhere
+@everywhere_in_time
 @pytest.mark.parametrize("name", drivers.DRIVERS)
 def test_singular_samples_of_any_size_in_single_precision(where, name):
     scales = np.array([1e-25, 1.0, 1e25, 0.0])[:, None]
@@ -101,7 +101,7 @@ def test_singular_samples_of_any_size_in_single_precision(where, name):
     assert_close(dense_of(linalg.norm(x)) / units[:, 0, 0], np.sqrt([1.25, 1.25, 1.25, 0]))
 
 
-@everywhere
+@everywhere_in_time
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("bad", [np.inf, np.nan])
 def test_a_non_finite_entry_spoils_its_own_sample_only(where, bad):

@@ -121,7 +121,7 @@ class Blocks:
         )
 
     def conj(self, phase_dual=False, inner_dummy_labels=()):
-        """Write the word backwards with every symbol barred, then put it back in its usual order."""
+        """Write the word backwards with every symbol barred, then restore its usual order."""
         n, k = len(self.modes), self.ndim
         backwards = [*range(n)[::-1], *range(n, n + k)]
         written = [*range(n + k)[::-1]]

@@ -12,6 +12,7 @@ import pytest
 
 from flatray.backend import Backend, Place, get_backend
 from flatray.backend.registry import add_backend
+from tests.reference.cupy_calls import check_call
 
 _HOST, _DEVICE = array_api_strict.Device("CPU_DEVICE"), array_api_strict.Device("device1")
 
@@ -36,6 +37,24 @@ def _nan_on_failure(name):
     return factor
 
 
+def _also_in_cupy(name, function):
+    @functools.wraps(function)
+    def checked(*args, **keywords):
+        check_call(name, len(args), tuple(keywords))
+        return function(*args, **keywords)
+
+    return checked
+
+
+def _namespace(module, prefix):
+    """The module's names. Where CuPy is installed, each call must suit it as well."""
+    names = {name: x for name, x in vars(module).items() if not name.startswith("_")}
+    if importlib.util.find_spec("cupy"):
+        functions = {name: x for name, x in names.items() if isinstance(x, types.FunctionType)}
+        names |= {name: _also_in_cupy(prefix + name, x) for name, x in functions.items()}
+    return types.SimpleNamespace(**names)
+
+
 class StrictBackend(Backend):
     """array-api-strict off its default device.
 
@@ -44,7 +63,8 @@ class StrictBackend(Backend):
     """
 
     name = "strict"
-    xp = types.SimpleNamespace(**vars(array_api_strict))
+    xp = _namespace(array_api_strict, "")
+    xp.linalg = _namespace(array_api_strict.linalg, "linalg.")
     xp.matmul, xp.tensordot = _floating_only(xp.matmul), _floating_only(xp.tensordot)
     cholesky, solve = _nan_on_failure("cholesky"), _nan_on_failure("solve")
 
@@ -93,3 +113,13 @@ PLACES = [Where("numpy"), Where("torch"), Where("jax", "cpu"), Where("strict"), 
 
 everywhere = pytest.mark.parametrize("where", PLACES, ids=str)
 """Runs a test with the argument `where` on every place."""
+
+
+def slow_on_jax(place):
+    return [pytest.mark.slow] * (place.backend == "jax")
+
+
+everywhere_in_time = pytest.mark.parametrize(
+    "where", [pytest.param(place, marks=slow_on_jax(place)) for place in PLACES], ids=str
+)
+"""The same, with JAX left to the slow tests, since it compiles every operation."""

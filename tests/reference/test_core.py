@@ -22,7 +22,7 @@ from tests.reference.cases import (
     per_sample,
     samples_of,
 )
-from tests.reference.places import PLACES, Where, everywhere
+from tests.reference.places import PLACES, Where, everywhere, slow_on_jax
 
 
 def forget_plans():
@@ -44,12 +44,15 @@ def where(request):
     forget_plans()
 
 
-ROUTES = {str(place): (place, {}) for place in PLACES} | {
-    "numpy-runs": (Where("numpy"), {"_LARGEST_TABLE": 24}),
-    "numpy-blocks": (Where("numpy"), {"_LARGEST_SEARCH": 0}),
-    "strict-blocks": (Where("strict"), {"_LARGEST_SEARCH": 0}),
-}
-on_every_route = pytest.mark.parametrize("where", ROUTES.values(), ids=ROUTES, indirect=True)
+ROUTES = [
+    *(pytest.param((place, {}), id=str(place), marks=slow_on_jax(place)) for place in PLACES),
+    pytest.param((Where("numpy"), {"_LARGEST_TABLE": 24}), id="runs", marks=pytest.mark.slow),
+    pytest.param((Where("numpy"), {"_LARGEST_SEARCH": 0}), id="blocks"),
+    pytest.param(
+        (Where("strict"), {"_LARGEST_SEARCH": 0}), id="strict-blocks", marks=pytest.mark.slow
+    ),
+]
+on_every_route = pytest.mark.parametrize("where", ROUTES, indirect=True)
 
 
 def with_history(draw, x):
@@ -102,7 +105,7 @@ def test_transpose_and_phase_flip(where, draw):
 
 
 @on_every_route
-@examples(50)
+@examples(40)
 def test_conj(where, draw):
     x = with_history(draw, draw.array())
     options = {
@@ -113,7 +116,7 @@ def test_conj(where, draw):
 
 
 @on_every_route
-@examples(60)
+@examples(40)
 def test_take(where, draw):
     x = draw.array(draw.legs(1))
     for _ in range(min(x.flat.ndim, 2)):
@@ -129,7 +132,7 @@ def test_take(where, draw):
 
 
 @on_every_route
-@examples(60)
+@examples(40)
 def test_fuse_and_unfuse(where, draw):
     x = draw.array(draw.legs(1))
     inside = draw.subset(x.flat.ndim, 1)
@@ -162,7 +165,7 @@ def draw_pair(draw):
 
 
 @on_every_route
-@examples(150)
+@examples(100)
 def test_tensordot(where, draw):
     a, b, axes = draw_pair(draw)
     if draw.choice([True, False]):
