@@ -59,6 +59,10 @@ class FlatArray(Stored, Movable):
     def H(self) -> Self:
         return transpose(self.conj())
 
+    def with_label(self, label: Hashable) -> Self:
+        """The same array, whose selected legs will sort by `label`. Its dummy modes keep theirs."""
+        return type(self)(self.matrices, self.layout, self.total, self.modes, label)
+
     def to_blocks(self) -> dict[tuple[int, ...], Array]:
         """{charges of the legs: block (*batch, d1, ..., dk)}, without padding."""
         return dense.to_dict(self)

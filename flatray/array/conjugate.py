@@ -76,4 +76,6 @@ def gram(x: Flat, axes: int | Sequence[int] = -1) -> Flat:
     kept = _listed(axes, x.ndim)
     rest = tuple(axis for axis in range(x.ndim) if axis not in kept)
     result = contract(conj(x, phase_dual=True), x, rest, rest)
+    # It acts on bonds, so it must not pass the label of `x` on to a neighbour.
+    result.label = None
     return phase_flip(result, *range(len(kept))) if x.fermionic else result

@@ -71,7 +71,9 @@ def tensordot(a: Flat, b: Flat, axes: int | Sequence[Any] = 2) -> Any:
 
 
 def paired_axes(axes: int | Sequence[Any], ndim_a: int) -> tuple[Axes, Axes]:
-    a, b = (range(ndim_a - axes, ndim_a), range(axes)) if isinstance(axes, int) else axes
+    if isinstance(axes, int):
+        return tuple(range(ndim_a - axes, ndim_a)), tuple(range(axes))
+    a, b = axes
     return tuple(a) if hasattr(a, "__len__") else (a,), tuple(b) if hasattr(b, "__len__") else (b,)
 
 

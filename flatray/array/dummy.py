@@ -21,6 +21,16 @@ class DummyMode(NamedTuple):
 Modes: TypeAlias = tuple[DummyMode, ...]
 
 
+class Merged(NamedTuple):
+    """The label of a product of several sites. It sorts as the first, and ends at a split."""
+
+    first: Hashable
+
+
+def unmerged(label: Hashable) -> Hashable:
+    return label.first if isinstance(label, Merged) else label
+
+
 def _rank(label: Any) -> tuple[Any, ...]:
     """A key that orders labels of any types: numbers, strings, tuples, others, renamed ones."""
     if isinstance(label, Real):

@@ -44,6 +44,18 @@ def _cut(x: Stored, position: int, axis: int, bond: Hashable) -> Stored:
     return end
 
 
+def labelled_take(x: Stored, positions: Any, axis: int) -> Stored:
+    """`take` for a tensor of a network, where a mode with no place in the order is a wrong sign."""
+    taken = take(x, positions, axis)
+    if x.label is None and len(taken.modes) != len(x.modes):
+        raise ValueError(
+            f"Selecting an odd position of {x!r} needs its label, which orders the fermions. Sites "
+            "lose it when contracted and split again. Set it again, for each site of a network: "
+            "`tn[site].modify(apply=lambda x: x.with_label(site))`."
+        )
+    return taken
+
+
 def has_loose_ends(x: Stored) -> bool:
     """Whether a sliced bond leads to an array that `x` has not met yet."""
     ends = Counter(m.label for m in x.modes if isinstance(m.label, tuple) and _CUT in m.label[:1])
@@ -66,6 +78,8 @@ def select(x: Stored, key: Any) -> Any:
     for axis, entry in reversed(list(enumerate(keys))):
         if isinstance(entry, slice):
             x = sliced(x, axis, entry)
+        elif bonds is None:
+            x = labelled_take(x, entry, axis)
         else:
-            x = take(x, entry, axis) if bonds is None else _cut(x, entry, axis, bonds[axis])
+            x = _cut(x, entry, axis, bonds[axis])
     return x if x.modes else scalar_if_plain(x)

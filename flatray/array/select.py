@@ -89,7 +89,7 @@ def take_as(x: Flat, positions: Any, axis: int, label: tuple[Any, ...] | None) -
     modes = x.modes
     if x.fermionic and static(charge % 2) != 0:
         if label is None:
-            label = ("squeeze", x.label, axis)
+            label = ("squeeze", dummy.unmerged(x.label), axis)
             while any(mode.label == label for mode in modes):
                 label = (*label, 0)
         modes, exponent = dummy.merge(modes, (dummy.DummyMode(label, index.dual, charge % 2),))

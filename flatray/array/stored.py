@@ -64,7 +64,7 @@ class Stored:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(index.size for index in self.layout.indices)
+        return self.layout.sizes
 
     @property
     def size(self) -> int:

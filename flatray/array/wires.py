@@ -51,7 +51,7 @@ def traced(x: Flat, axis1: int, axis2: int) -> Flat:
             "They need the same positions, and one must be dual and one not."
         )
     bra_and_ket = (axis1, axis2) if first.dual else (axis2, axis1)
-    identity = wire(np.eye(first.size), *(x.indices[axis] for axis in bra_and_ket), x)
+    identity = wire(np.eye(first.size), x.indices[bra_and_ket[0]], x.indices[bra_and_ket[1]], x)
     return contract(x, identity, bra_and_ket, (0, 1))
 
 

@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 
 from flatray import linalg
-from flatray.array import arithmetic, numbers, select, wires
+from flatray.array import arithmetic, numbers, wires
 from flatray.array.classes import FlatArray, per_sample
 from flatray.array.contract import scalar_if_plain
 from flatray.array.create import from_dense
 from flatray.array.diagonal import diagonal
+from flatray.array.dummy import Merged
 from flatray.array.execute import with_sign
+from flatray.array.indexing import labelled_take
 from flatray.array.spectrum import Spectrum
 from flatray.backend import Array, backend_of
 from flatray.interop import guards
@@ -22,7 +24,9 @@ from flatray.interop.sketch import Sketch, drawn
 from flatray.interop.unplaced import Diagonal, scale_axis
 from flatray.structure.index import Index
 
-OURS = (FlatArray, Spectrum, Sketch, Diagonal)
+
+def _is_ours(x: Any) -> bool:
+    return isinstance(x, FlatArray | Spectrum | Sketch | Diagonal)
 
 
 def _plain(name: str, x: Any, *args: Any) -> Array:
@@ -45,13 +49,13 @@ def entrywise(name: str, *, keeps_zero: bool) -> Callable[..., Any]:
 
 
 def sqrt(x: Any) -> Any:
-    return x**0.5 if isinstance(x, OURS) else _plain("sqrt", x)
+    return x**0.5 if _is_ours(x) else _plain("sqrt", x)
 
 
 def reduction(name: str) -> Callable[..., Any]:
     def function(x: Any, axis: int | None = None) -> Any:
         if axis is None or getattr(x, "ndim", 0) == 1:
-            return getattr(x, name)() if isinstance(x, OURS) else _plain(name, x)
+            return getattr(x, name)() if _is_ours(x) else _plain(name, x)
         index = x.indices[axis]
         if name != "sum" or index.is_full:
             raise ValueError(
@@ -66,7 +70,7 @@ def reduction(name: str) -> Callable[..., Any]:
 
 def truth(name: str) -> Callable[[Any], bool]:
     """`all` or `any`, over the allowed entries of every sample."""
-    return lambda x: bool(_plain(name, x.get_params()["numbers"] if isinstance(x, OURS) else x))
+    return lambda x: bool(_plain(name, x.get_params()["numbers"] if _is_ours(x) else x))
 
 
 def where(condition: Any, yes: Any, no: Any) -> Any:
@@ -79,16 +83,16 @@ def where(condition: Any, yes: Any, no: Any) -> Any:
 
 def conj(x: Any) -> Any:
     guards.check_conj(x)
-    return x.conj() if isinstance(x, OURS) else _plain("conj", x)
+    return x.conj() if _is_ours(x) else _plain("conj", x)
 
 
 def transpose(x: Any, axes: Sequence[int] | None = None) -> Any:
-    return x if isinstance(x, Spectrum) or not isinstance(x, OURS) else x.transpose(axes)
+    return x if isinstance(x, Spectrum) or not _is_ours(x) else x.transpose(axes)
 
 
 def norm(x: Any) -> Any:
     guards.check_norm(x)
-    return x.norm() if hasattr(x, "norm") and isinstance(x, OURS) else abs(x)
+    return x.norm() if _is_ours(x) else abs(x)
 
 
 def allclose(x: Any, y: Any, **tolerances: float) -> bool:
@@ -106,7 +110,7 @@ def to_numpy(x: Any) -> np.ndarray:
 
 
 def take(x: FlatArray, indices: Any, axis: int = 0) -> Any:
-    taken = select.take(x, indices, axis)
+    taken = labelled_take(x, indices, axis)
     return taken if taken.modes else scalar_if_plain(taken)
 
 
@@ -185,7 +189,9 @@ def split_driver(driver: Callable[..., Any]) -> Callable[..., Any]:
         if isinstance(x, Sketch) and x.core is None:
             # Noise is as good a start in any gauge.
             return x, None, x.resized(x.shape[1:] * 2)
-        return driver(drawn(x), *args, **options)
+        x = drawn(x)
+        # Which of several sites a factor stands for is unknown.
+        return driver(x.with_label(None) if isinstance(x.label, Merged) else x, *args, **options)
 
     return split
 

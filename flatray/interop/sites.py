@@ -133,4 +133,5 @@ def local_operator(
     dense = (matrix * (-1.0) ** (odd * (odd - 1) // 2)).reshape((dim,) * (2 * n))
     legs = [leg] * n + [leg.conj()] * n
     x = from_dense(dense, legs, charge=sum(changes), fermionic=kind.fermionic, label=label)
-    return x.to(backend, dtype, device)
+    # The label names only the dummy mode: a site must keep its own under a gate.
+    return x.with_label(None).to(backend, dtype, device)

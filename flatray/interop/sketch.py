@@ -54,7 +54,7 @@ class Sketch:
 
     def transpose(self, axes: Sequence[int] | None = None) -> Self:
         order = range(self.ndim)[::-1] if axes is None else axes
-        shape, legs = (tuple(items[i] for i in order) for items in (self.shape, self.legs))
+        shape, legs = tuple(self.shape[i] for i in order), tuple(self.legs[i] for i in order)
         return replace(self, shape=shape, legs=legs)
 
     def _drawn(self, core: FlatArray) -> tuple[FlatArray, list[int]]:

@@ -10,7 +10,6 @@ from flatray.array.classes import FlatArray
 from flatray.interop.builders import Edge, sorted_edges
 from flatray.interop.sites import Term, local_operator
 
-
 _Couplings: TypeAlias = dict[str, tuple[float | None, list[Term]]]
 """For each coupling, its default and the products on sites 0 and 1 that it multiplies."""
 

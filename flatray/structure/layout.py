@@ -80,6 +80,10 @@ class Layout:
         """The legs in stored order."""
         return self.rows + self.cols
 
+    @cached_property
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(index.size for index in self.indices)
+
     def full(self, axes: Axes) -> Axes:
         return tuple(axis for axis in axes if self.indices[axis].is_full)
 

@@ -36,7 +36,7 @@ class PEPS:
 
     ansatz: ClassVar[str] = "peps"
     guessed_filling = False
-    """Whether `from_quimb` had to guess the particle numbers, so that a Hamiltonian's replace them."""
+    """Whether `from_quimb` guessed the particle numbers, so that a Hamiltonian's replace them."""
 
     def __init__(
         self,

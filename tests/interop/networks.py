@@ -68,7 +68,9 @@ class Kind:
         return qtn.Tensor(self.array([False, True, True, False], seed), inds="abcd")
 
     def gate(self, n_sites=2, seed=1):
-        return self.array([False] * n_sites + [True] * n_sites, seed, sectors=1, charge=0)
+        return self.array(
+            [False] * n_sites + [True] * n_sites, seed, sectors=1, charge=0
+        ).with_label(None)
 
     def hamiltonian(self, seed=1):
         x = self.gate(seed=seed).fuse((0, 1), (2, 3))

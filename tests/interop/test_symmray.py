@@ -20,6 +20,7 @@ def _boundary(mode, **options):
     return lambda tn: tn.contract_boundary(max_bond=8, cutoff=0.0, method=mode, **options)
 
 
+_ROW_BY_ROW = [(0, 1)] + [(0, last) for last in range(7, 0, -1)]
 MODES = {
     "exact": lambda tn: tn.contract(optimize="greedy"),
     "mps": _boundary("mps"),
@@ -31,7 +32,7 @@ MODES = {
     **{mode: _boundary(mode) for mode in ("projector", "projector2d")},
     "hotrg": lambda tn: tn.contract_hotrg(max_bond=8, cutoff=0.0),
     "ctmrg": lambda tn: tn.contract_ctmrg(max_bond=8, cutoff=0.0),
-    "compressed": lambda tn: tn.contract_compressed("greedy-compressed", max_bond=8, cutoff=0.0),
+    "compressed": lambda tn: tn.contract_compressed(_ROW_BY_ROW, max_bond=8, cutoff=0.0),
 }
 
 

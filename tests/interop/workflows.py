@@ -289,7 +289,9 @@ def time_evolution(kind):
 def simple_update(kind):
     psi, term = kind.peps((2, 2)), kind.hamiltonian()
     where = ((0, 1), (0, 0))
-    update = qtn.SimpleUpdateGen(psi, qtn.LocalHamGen({where: term}), D=64, progbar=False)
+    update = qtn.SimpleUpdateGen(
+        psi, qtn.LocalHamGen({where: term}), D=64, compute_energy_final=False, progbar=False
+    )
     update.evolve(2, tau=0.1)
     exact, state = gated(psi, fr.linalg.expm(term * -0.2), where), dense(update.state)
     same(state / np.linalg.norm(state), exact / np.linalg.norm(exact), 1e-6)

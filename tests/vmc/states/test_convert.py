@@ -78,7 +78,7 @@ def test_number_conserving_states_bring_their_filling(symmetry):
         h -= sum(o.create(i, s) * o.annihilate(j, s) for s in spins for i, j in (bond, bond[::-1]))
     energy = physics.exact_expectation(h, psi.space, amplitudes(psi))
     same(energy, tn.compute_local_expectation_exact(terms, optimize="greedy"))
-    with pytest.raises(ValueError, match="total charge.*all zero"):
+    with pytest.raises(ValueError, match=r"total charge.*all zero"):
         PEPS.from_quimb(tn, n_up=2, n_down=2)
 
 
