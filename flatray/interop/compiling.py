@@ -36,7 +36,7 @@ def register() -> None:
         for name, method in vars(cls).items()
         if name in _METHODS.split() and inspect.isfunction(method)
     ]
-    functions = [
+    functions: list[Any] = [
         *(conjugate.conj, conjugate.phase_flip, transpose, fuse.fuse, fuse.unfuse, select.take),
         *(shapes.reshape, shapes.expand_dims, shapes.squeeze),
         *(contract.tensordot, einsum.einsum, trace),
@@ -46,5 +46,5 @@ def register() -> None:
         *DRIVERS.values(),
     ]
     # Random numbers must not freeze into a graph, and plans must not be made by one.
-    untraced = [create.random, Layout.__new__, Index.__post_init__, *_planners()]
+    untraced: list[Any] = [create.random, Layout.__new__, Index.__post_init__, *_planners()]
     register_operations([*methods, *functions], untraced, [Layout])
