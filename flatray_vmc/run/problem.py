@@ -57,7 +57,9 @@ class Problem:
         if isinstance(space.lattice, Square):
             edges = ("open", "cylinder", "torus")[sum(space.lattice.periodic)]
             lattice = "{}x{} ({})".format(*space.lattice.shape, edges)
-        numbers = [f"{key}={x:g}" for key, x in model.items() if isinstance(x, int | float) and x]
+        numbers = [
+            f"{key}={x:g}" for key, x in model.items() if type(x) is int or (type(x) is float and x)
+        ]
         physics = ", ".join([f"{model['name']} on {lattice}", *numbers])
         return f"{physics}; {state['ansatz']}, D={state['bond_dim']}"
 
