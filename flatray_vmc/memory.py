@@ -56,7 +56,7 @@ class Budget:
         self._libraries = _LIBRARIES.get(place.backend, _LARGE_LIBRARIES)
         self.working = self.total - min(self._libraries, self.total // 2)
 
-    def total_for(self, working: int) -> int:
+    def _total_for(self, working: int) -> int:
         """The budget that leaves `working` bytes."""
         return working + min(self._libraries, working)
 
@@ -65,7 +65,7 @@ class Budget:
         if sum(needs.values()) > self.working:
             largest = max(needs, key=needs.__getitem__)
             raise MemoryBudgetError(
-                f"This needs about {format_bytes(self.total_for(sum(needs.values())))} per rank, "
+                f"This needs about {format_bytes(self._total_for(sum(needs.values())))} per rank, "
                 f"but the budget is {format_bytes(self.total)}. The largest part, "
                 f"{format_bytes(needs[largest])}, is {largest}; or raise `memory` "
                 "(compute.memory in a run file)."

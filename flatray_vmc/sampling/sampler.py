@@ -89,7 +89,8 @@ class Sampler:
         threads = self.options.threads or available_threads(self.ranks)
         self.chunking = Chunking.plan(psi, self.own, fitting, threads)
         in_flight = self.chunking.size * self.chunking.threads
-        self.estimated_bytes = self.budget.total_for(sum(needs.values()) + in_flight * per_walker)
+        reserved = self.budget.total - self.budget.working
+        self.estimated_bytes = reserved + sum(needs.values()) + in_flight * per_walker
 
     def equilibrate(self, psi: State, start: Any = None, step: int = 0) -> np.ndarray:
         """Configurations distributed as |psi|^2, from `start` or from random ones."""
