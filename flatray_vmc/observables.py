@@ -61,7 +61,7 @@ def _spin_correlation(space: Space) -> Combined:
     i, j = np.triu_indices(space.n_sites)
     positions = np.zeros((space.n_sites, space.n_sites), dtype=int)
     positions[i, j] = positions[j, i] = np.arange(len(i))
-    operators = [o.exchange(*pair) for pair in zip(i, j, strict=True)]
+    operators = [o.exchange(*pair) for pair in zip(i.tolist(), j.tolist(), strict=True)]
     return Combined(operators, lambda local: local.real[:, positions])
 
 
