@@ -106,8 +106,10 @@ class Sampler:
 
         if self.options.burn_in is not None:
             return sweep(configs, 0, self.options.burn_in)
-        # A short history of few walkers could not show a drift.
-        done = max(8, 128 // self.walkers) // (1 if start is None else 2)
+        # Neither few walkers nor the slow spread of holes along a lattice show a drift early on.
+        extent = max(getattr(self.space.lattice, "shape", [round(self.space.n_sites**0.5)]))
+        done = min(max(8, 128 // self.walkers, 2 * extent), _LONGEST_BURN_IN // 2)
+        done //= 1 if start is None else 2
         configs = sweep(configs, 0, done)
         before = self.log_abs(psi, configs)
         while done < _LONGEST_BURN_IN:

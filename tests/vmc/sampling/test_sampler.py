@@ -126,6 +126,13 @@ def test_burn_in_lasts_as_long_as_the_drift():
     assert short.mean() > exact + 5
 
 
+def test_a_long_lattice_gets_a_long_burn_in_even_without_a_visible_drift():
+    H = t_v(Square((1, 16)), V=0, n=1)
+    psi = toy(H.space, spread=0)
+    fixed = sample(psi, H, samples=32, burn_in=64)
+    np.testing.assert_array_equal(sample(psi, H, samples=32), fixed)
+
+
 def test_chains_depend_on_the_seed_alone():
     H = SYSTEMS["hubbard"]()
     whole = sample(toy(H.space), H, samples=1001, walkers=200, seed=3)
