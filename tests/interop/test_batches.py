@@ -73,7 +73,14 @@ def test_truncated_samples_do_not_influence_each_other():
     np.testing.assert_allclose(amplitude(configs.T), [amplitude(c) for c in configs], rtol=1e-8)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("backend", "method"),
+    [
+        pytest.param(b, m, marks=[pytest.mark.slow] * (b == "jax" and m != "contract"))
+        for b in ("numpy", "torch", "jax")
+        for m in METHODS
+    ],
+)
 def test_samples_far_apart_in_single_precision(backend, method):
     kind = dataclasses.replace(KINDS["odd"], dtype="float32", backend=backend)
     tn, exact = problem(kind, (3, 3))

@@ -1,5 +1,7 @@
 """symmray as a second oracle, through its public calls, and conversion both ways."""
 
+import functools
+
 import autoray as ar
 import numpy as np
 import pytest
@@ -40,21 +42,27 @@ def _cases():
     # JAX compiles each operation for each shape, so most of its cases wait for the slow run.
     for backend in ("numpy", "torch", "jax"):
         for mode in MODES:
-            slow = backend == "jax" and mode not in ("exact", "mps")
+            slow = backend == "jax" and mode != "exact"
             yield pytest.param(backend, mode, marks=[pytest.mark.slow] * slow)
+
+
+@functools.cache
+def their_amplitude(n_odd, mode):
+    theirs = their_peps(n_odd, flat=True)
+    states = np.random.default_rng(n_odd).integers(4, size=9)
+    states[4] = 2 * ((n_odd + (np.delete(states, 4) // 2).sum()) % 2)
+    chosen = dict(zip(theirs.site_inds, states.tolist(), strict=True))
+    return theirs, chosen, MODES[mode](theirs.isel(chosen))
 
 
 @pytest.mark.parametrize(("backend", "mode"), list(_cases()))
 def test_signed_amplitudes_equal_symmrays(backend, mode):
     for n_odd in range(4):
-        theirs = their_peps(n_odd, flat=True)
+        theirs, chosen, expected = their_amplitude(n_odd, mode)
         ours = fr.from_symmray(theirs)
         ours.apply_to_arrays(lambda x: ar.do("asarray", x, like=backend))
         assert ours.arrays[0].backend == backend
-        states = np.random.default_rng(n_odd).integers(4, size=9)
-        states[4] = 2 * ((n_odd + (np.delete(states, 4) // 2).sum()) % 2)
-        chosen = dict(zip(theirs.site_inds, states.tolist(), strict=True))
-        same(MODES[mode](ours.isel(chosen)), MODES[mode](theirs.isel(chosen)), 1e-7)
+        same(MODES[mode](ours.isel(chosen)), expected, 1e-7)
 
 
 def their_array(duals, charge, flat=True):

@@ -254,7 +254,7 @@ def growth(kind):
 
 @workflow("from_product")
 def product_states(kind):
-    options = {"fermionic": kind.fermionic, "dtype": kind.dtype}
+    options = {"fermionic": kind.fermionic, "dtype": kind.dtype, "backend": kind.backend}
     sites = [fr.random([kind.leg], charge=i % 2, label=i, seed=i, **options) for i in range(4)]
     psi = qtn.MatrixProductState.from_product(sites)
     exact = functools.reduce(lambda x, y: fr.tensordot(x, y, 0), sites)
@@ -327,7 +327,7 @@ def optimiser(kind):
     charges = fr.Index.fused([kind.leg] * 2).charges
     sector = np.flatnonzero(charges == sum(x.charge for x in psi.arrays) % kind.order)
     matrix = _matrix(term, (0, 1), 2, kind.leg)[np.ix_(sector, sector)]
-    same(energy(search.optimize(50), term), np.linalg.eigvalsh(matrix)[0], 1e-5)
+    same(energy(search.optimize(50), term.to("numpy")), np.linalg.eigvalsh(matrix)[0], 1e-5)
 
 
 @workflow("D2BP", "contract", "damping", "compress", "gauge", "gate")
