@@ -74,7 +74,8 @@ def measure(
     problem.check_work(psi, optimizing=False)
     steps = archive.header["progress"]["step"]
     say(f"{problem.title}\nMeasuring the state after step {steps}.")
-    measurement = problem.measure(psi)
+    # Random walkers can need hundreds of sweeps to find a striped state's pattern.
+    measurement = problem.measure(psi, archive.arrays.get("progress/walkers"))
     result = report.summary(problem, psi, measurement, steps)
     report.print_result(result)
     on_root(lambda: report.write_observables(target, result, measurement))

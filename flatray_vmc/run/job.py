@@ -131,7 +131,7 @@ class Job:
     def _measure(self) -> dict[str, Any]:
         self._stop_if_asked()
         problem, directory, stepper = self.problem, self.directory, self.stepper
-        on_root(lambda: self._state_archive().write(directory.path / STATE_FILE))
+        on_root(lambda: self._archive(optimizer=False).write(directory.path / STATE_FILE))
         measurement = problem.measure(stepper.state, stepper.configs, self._stop_if_asked)
         result = report.summary(problem, stepper.state, measurement, stepper.steps)
         on_root(lambda: report.write_observables(directory, result, measurement))
@@ -164,11 +164,11 @@ class Job:
             self._save()
 
     def _save(self) -> None:
-        state, (_, arrays) = self._state_archive(), self.stepper.progress()
-        arrays = {**state.arrays, **{f"progress/{name}": x for name, x in arrays.items()}}
-        self.directory.write_checkpoint(Archive(state.header, arrays), to_toml(self.settings))
+        self.directory.write_checkpoint(self._archive(), to_toml(self.settings))
         self._saved_step, self._saved_at = self.stepper.steps, time.monotonic()
 
-    def _state_archive(self) -> Archive:
-        state, (facts, _) = state_archive(self.stepper.state), self.stepper.progress()
-        return Archive({**state.header, "run": self.settings, "progress": facts}, state.arrays)
+    def _archive(self, *, optimizer: bool = True) -> Archive:
+        state, (facts, arrays) = state_archive(self.stepper.state), self.stepper.progress()
+        kept = {f"progress/{k}": x for k, x in arrays.items() if optimizer or k == "walkers"}
+        header = {**state.header, "run": self.settings, "progress": facts}
+        return Archive(header, state.arrays | kept)

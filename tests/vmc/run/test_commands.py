@@ -113,6 +113,9 @@ def test_measure_writes_csv_and_json(uninterrupted, tmp_path):
 
 def test_measure_needs_only_the_final_state_and_keeps_its_physics(tiny, uninterrupted, tmp_path):
     shutil.copy(uninterrupted / "state.npz", tmp_path)
+    assert cli("measure", tmp_path).status == 0
+    again = json.loads((tmp_path / "observables.json").read_text())
+    assert again["energy"] == result(uninterrupted)["energy"]
     assert cli("measure", tmp_path, "--set", "state.chi=2").status == 0
     assert json.loads((tmp_path / "observables.json").read_text())["chi"] == 2
     assert "model.U" in refusal(cli("measure", tmp_path, "--set", "model.U=1"))

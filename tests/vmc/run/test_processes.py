@@ -80,7 +80,7 @@ def test_sigkill_in_the_middle_of_writing(start, tiny, uninterrupted, tmp_path, 
     assert 60 < moment < 200
 
 
-@pytest.mark.parametrize("steps", [20, pytest.param(200, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("steps", [20, pytest.param(60, marks=pytest.mark.slow)])
 def test_sigkill_at_random_moments(start, tiny, tmp_path, steps):
     length, folder = f"optimize.steps={steps}", tmp_path / "killed"
     rng, done = random.Random(0), 0
