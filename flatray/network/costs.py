@@ -9,7 +9,7 @@ from flatray.network.grid import Grid
 _LARGEST_EXACT = 2**13
 """Up to this many entries, an exact boundary is faster than a boundary MPS with chi = 4 D."""
 
-_CACHED_BYTES = {"numpy": 2**18}
+_CACHED_BYTES = {"numpy": 2**20}
 """The best size of the largest intermediate of a chunk, where calls are cheap enough to care."""
 
 
