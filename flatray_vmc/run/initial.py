@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from flatray.backend import Place, get_backend, place_of
+from flatray_vmc.driver.stepper import Progress
 from flatray_vmc.memory import Budget
 from flatray_vmc.parallel import local_device
 from flatray_vmc.physics import Square
@@ -23,8 +24,9 @@ from flatray_vmc.storage import Archive, read_saved, state_from
 _BYTES_TO_BUILD_AN_ENTRY = 24
 
 
-def first_state(problem: Problem, callback: Callable[[], object]) -> State:
+def first_state(problem: Problem, callback: Callable[[], object]) -> tuple[State, Progress]:
     """The start of a new run. Input and memory are checked before any long work."""
+    arrays = {}
     settings, hamiltonian, place = problem.settings, problem.hamiltonian, _place(problem)
     state, start, seed = settings["state"], settings["start"], settings["compute"]["seed"]
     route, optimizing = ROUTES[state["ansatz"]], settings["optimize"]["steps"] > 0
@@ -36,7 +38,11 @@ def first_state(problem: Problem, callback: Callable[[], object]) -> State:
             require_autodiff(state["ansatz"], place["backend"])
     if "from" in start:
         with checking("In start.from: "):
-            psi = _warm_start(problem, place, options)
+            found = share_archive(lambda: read_saved(Path(start["from"]), console.warn))
+            assert found is not None
+            psi = _warm_start(problem, state_from(*found, **place), options)
+        # Random walkers can need hundreds of sweeps to find a striped state's pattern.
+        arrays = {k: x for k, x in found[0].arrays_in("progress").items() if k == "walkers"}
         problem.check_work(psi, optimizing=optimizing)
         console.say(f"{problem.title}\nStarting from {start['from']}.")
     else:
@@ -52,7 +58,7 @@ def first_state(problem: Problem, callback: Callable[[], object]) -> State:
             psi = _from_peps(psi, problem) if route.has_peps else psi
         problem.check_work(psi, optimizing=optimizing)
     console.say(f"State: {describe(psi)}.")
-    return psi
+    return psi, ({"step": 0}, arrays)
 
 
 def resumed_state(problem: Problem, archive: Archive, origin: Path) -> State:
@@ -120,10 +126,7 @@ def _check_size(problem: Problem, place: Mapping[str, Any]) -> None:
     )
 
 
-def _warm_start(problem: Problem, place: Mapping[str, Any], options: Mapping[str, Any]) -> Any:
-    found = share_archive(lambda: read_saved(Path(options["from"]), console.warn))
-    assert found is not None
-    saved: Any = state_from(*found, **place)
+def _warm_start(problem: Problem, saved: Any, options: Mapping[str, Any]) -> Any:
     space, state = problem.hamiltonian.space, problem.settings["state"]
     if saved.space != space:
         raise ValueError(

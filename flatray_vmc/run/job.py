@@ -68,8 +68,7 @@ class Job:
         console.say(f"Files       {self.directory.path}")
 
     def _start(self) -> None:
-        psi = first_state(self.problem, self._stop_unsaved)
-        self._take(psi, ({"step": 0}, {}))
+        self._take(*first_state(self.problem, self._stop_unsaved))
         on_root(self.directory.remove_partial_files)
         on_root(self._save)
         self._wall_time = self.settings["compute"].get("wall_time")

@@ -147,6 +147,10 @@ def test_a_warm_start_grows_and_changes_precision(tiny, uninterrupted, tmp_path)
     np.testing.assert_allclose(
         amplitudes(new), amplitudes(old), atol=1e-3 * abs(amplitudes(old)).max()
     )
+    before, after = (
+        np.load(x / "state.npz")["progress/walkers"] for x in (uninterrupted, tmp_path)
+    )
+    np.testing.assert_array_equal(after, before)
 
 
 @pytest.mark.parametrize(
