@@ -22,6 +22,7 @@ from flatray.network import (
 )
 from flatray_vmc.physics import Space, Square
 from flatray_vmc.states import convert
+from flatray_vmc.states.afresh import in_chunks
 from flatray_vmc.states.protocol import Evaluation, Ratio, Sites, Slice
 
 
@@ -129,18 +130,12 @@ class PEPS:
 
     def log_amplitude(self, configs: Any) -> tuple[Array, Array]:
         """(phase, log|psi|) of configurations (B, sites). A zero amplitude is (0, -inf)."""
-        configs, backend = self.space.check(configs), backend_of(self.parameters)
-        if not len(configs):
-            return self.parameters[:0], backend.xp.abs(self.parameters[:0])
-        # Equal chunks, so that a compiling backend sees one shape.
-        count = math.ceil(len(configs) / self.best_chunk())
-        chunks = np.resize(configs, (count, math.ceil(len(configs) / count), configs.shape[1]))
-        orientation = self.grid.orientations[0]
-        parts = [
-            View(self.site_tables, orientation, self.recipe, c).log_amplitude() for c in chunks
-        ]
-        phase, log_abs = (backend.xp.concat(x)[: len(configs)] for x in zip(*parts, strict=True))
-        return phase, log_abs
+        sites, orientation = self.site_tables, self.grid.orientations[0]
+        return in_chunks(
+            self,
+            lambda chunk: View(sites, orientation, self.recipe, chunk).log_amplitude(),
+            configs,
+        )
 
     def walk(self, configs: np.ndarray) -> "PEPSWalk":
         return PEPSWalk(self, configs)
