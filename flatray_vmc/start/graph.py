@@ -74,7 +74,7 @@ def mps_start(
     It snakes along the short lines of a square lattice, and takes a graph's sites in their order.
     """
     space = _checked(hamiltonian).space
-    sites = np.arange(space.n_sites)
+    sites: np.ndarray = np.arange(space.n_sites)
     if isinstance(space.lattice, Square):
         sites = sites.reshape(space.lattice.shape)
         sites = sites.T.copy() if sites.shape[1] > sites.shape[0] else sites
