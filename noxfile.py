@@ -1,11 +1,22 @@
 """Checks and benchmarks. Plain `nox` lints, type-checks and tests."""
 
+import tempfile
+from pathlib import Path
+
 import nox
 
 nox.needs_version = ">=2025.2.9"
 nox.options.sessions = ["checks"]
 
 PROJECT = nox.project.load_toml("pyproject.toml")
+
+BASE_INSTALL = """
+from importlib.resources import files
+from importlib.util import find_spec
+
+assert not any(map(find_spec, ["torch", "jax", "quimb", "mpi4py"])), "an extra was pulled in"
+assert all((files(name) / "py.typed").is_file() for name in ["flatray", "flatray_vmc"])
+"""
 
 
 def install(session: nox.Session, *groups: str) -> None:
@@ -46,4 +57,30 @@ def cupy(session: nox.Session) -> None:
     tests = ["reference", "linalg/test_decompose.py", "linalg/test_truncation.py"]
     tests += ["backend/test_cupy.py", "backend/test_devices.py"]
     chosen = "(strict or cupy) and not torch and not jax"
+    session.run("pytest", "-k", chosen, *(f"tests/{name}" for name in tests), *session.posargs)
+
+
+@nox.session
+@nox.parametrize("source", ["wheel", "git"])
+def installation(session: nox.Session, source: str) -> None:
+    """Run the main job outside the checkout, from a wheel or from the last commit."""
+    checkout = Path.cwd()
+    with tempfile.TemporaryDirectory() as elsewhere:
+        if source == "wheel":
+            session.run("pip", "wheel", "--quiet", "--no-deps", "--wheel-dir", elsewhere, ".")
+            session.install(*map(str, Path(elsewhere).glob("*.whl")))
+        else:
+            session.install(f"git+{checkout.as_uri()}")
+        with session.chdir(elsewhere):
+            session.run("python", "-c", BASE_INSTALL)
+            session.run("flatray-vmc", "run", "hubbard-4x4", *session.posargs)
+
+
+@nox.session(python="3.11")
+def lowest(session: nox.Session) -> None:
+    """Run the NumPy tests on the lowest versions that pyproject.toml allows."""
+    pins = [needed.replace(">=", "==") for needed in PROJECT["project"]["dependencies"]]
+    session.install("-e", ".", *pins, "array-api-strict", "hypothesis", "pytest")
+    tests = ["network", "reference", "vmc/physics", "vmc/storage", "vmc/run/test_commands.py"]
+    chosen = "not torch and not jax and not strict"
     session.run("pytest", "-k", chosen, *(f"tests/{name}" for name in tests), *session.posargs)
