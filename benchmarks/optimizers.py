@@ -29,7 +29,8 @@ SYSTEMS = {
     "ising": (lambda: ising(SQUARE, h=3), 2, -50.1866238828),
     "doped-6x6": (lambda: hubbard(Square((6, 6)), U=8, n_up=16, n_down=16), 4, None),
 }
-TRIALS = ["method=sr", "method=sr,solver=iterative", "method=spring", "method=march"]
+# Momentum 0.5 doubles the effective learning rate, so SR also runs at twice its default.
+TRIALS = ["method=sr", "method=sr,learning_rate=0.16", "method=spring", "method=march"]
 
 
 def parse(trial):
@@ -76,7 +77,7 @@ def main():
     parser.add_argument("--steps", type=int, default=200)
     parser.add_argument("--samples", type=int, default=1024)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--out", type=Path, default=Path("benchmarks/results/optimizers.json"))
+    parser.add_argument("--out", type=Path, default=Path("build/benchmarks/optimizers.json"))
     args = parser.parse_args()
     if args.quick:
         args.systems, args.steps, args.samples = ["ising"], 3, 64

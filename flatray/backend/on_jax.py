@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from flatray.backend.base import FIRST_ORDER_ONLY, Array, Arrays, Backend, Rule, Table
 
@@ -65,6 +66,12 @@ class JaxBackend(Backend):
     def device_memory(self, device: Any) -> int | None:
         device = self.find_device(device) or jax.devices()[0]
         return (device.memory_stats() or {}).get("bytes_limit")
+
+    def like(self, host: Any, x: Array, dtype: str | None = None) -> Array:
+        if isinstance(host, np.ndarray) and not self.is_traced(x):
+            # Several times cheaper than asarray, which matters for each site's table look-up.
+            return jax.device_put(np.array(host, dtype and self.dtype(dtype)), x.device)
+        return super().like(host, x, dtype)
 
     def constant(self, table: Table, x: Array, dtype: str | None = None) -> Array:
         # JAX takes host operands, and an array made while tracing must not be cached.

@@ -80,6 +80,16 @@ def _log_derivative(hole: FlatArray, target: Array, signs: Array, values: Array)
     return derivative / backend.xp.sum(derivative * values, axis=-1, keepdims=True)
 
 
+@lru_cache(1)
+def _keep_freed_memory() -> None:
+    """Stop glibc from handing each chunk's memory back to the system, only to fault it in again.
+
+    It keeps twice the largest block that was ever freed, up to 32 MiB. On a narrow lattice the
+    page faults took as long as the contraction.
+    """
+    np.empty(31 * 2**20, np.uint8)
+
+
 class Sites:
     """Where a network gets its tensors. They are scaled down by exp(`log_scale`) in all."""
 
@@ -117,6 +127,7 @@ class SiteTables(Sites):
     """Tensors that all samples share: each variant is built once, and a sample looks it up."""
 
     def __init__(self, grid: Grid, slices: Sequence[Array]) -> None:
+        _keep_freed_memory()
         self.grid, self.like, self._slices = grid, slices[0], slices
         backend = backend_of(self.like)
         scaled = [_rescaled(backend.reshape(x, (math.prod(x.shape),))) for x in slices]
