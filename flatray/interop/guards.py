@@ -1,4 +1,4 @@
-"""Two routines of quimb lack fermionic signs and would return wrong numbers with no complaint.
+"""Places where quimb or cotengra would lose a fermionic sign with no complaint.
 
 No array can mend them, since each call that they make is valid alone. So the functions that they
 call look at who is calling.
@@ -16,6 +16,16 @@ def _called_from(module: str, function: str, depth: int) -> bool:
         if frame and frame.f_code.co_name == function:
             return frame.f_globals.get("__name__", "").endswith(module)
     return False
+
+
+def contraction_goes_on() -> bool:
+    """Whether cotengra asked for this product, and holds other arrays that it has yet to meet."""
+    frame: Any = sys._getframe(1)
+    while frame and frame.f_globals.get("__name__", "").startswith(("flatray.", "autoray")):
+        frame = frame.f_back
+    if not frame or frame.f_globals.get("__name__") != "cotengra.contract":
+        return False
+    return bool(frame.f_locals.get("temps"))
 
 
 def check_conj(x: Any) -> None:

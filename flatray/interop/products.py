@@ -8,15 +8,16 @@ from flatray.array.contract import contract, paired_axes, scalar_if_plain
 from flatray.array.dummy import Merged, unmerged
 from flatray.array.einsum import einsum_flat, parse
 from flatray.array.indexing import has_loose_ends
+from flatray.interop.guards import contraction_goes_on
 from flatray.interop.sketch import Sketch, join
 from flatray.interop.unplaced import Diagonal
 
 
 def _closed(x: Any) -> Any:
-    """A result as quimb expects it. A piece cut off by slicing keeps its dummy modes."""
+    """A result as quimb expects it. A closed piece of a larger network keeps its dummy modes."""
     if not isinstance(x, FlatArray) or x.layout.indices or has_loose_ends(x):
         return x
-    return scalar_if_plain(x)
+    return x if x.modes and contraction_goes_on() else scalar_if_plain(x)
 
 
 def _named(x: Any, operands: Sequence[Any]) -> Any:
