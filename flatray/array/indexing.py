@@ -1,6 +1,8 @@
 """Square brackets: positions and slices on several axes at once."""
 
 import sys
+import traceback
+import warnings
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -44,6 +46,12 @@ def _cut(x: Stored, position: int, axis: int, bond: Hashable) -> Stored:
     return end
 
 
+def _is_sampling() -> bool:
+    """quimb samples an MPS by selecting from products of sites, and reads only moduli."""
+    frames = traceback.walk_stack(sys._getframe())
+    return any(frame.f_code.co_name == "sample_configuration" for frame, _ in frames)
+
+
 def labelled_take(x: Stored, positions: Any, axis: int) -> Stored:
     """`take` for a tensor of a network, where a mode with no place in the order is a wrong sign."""
     taken = take(x, positions, axis)
@@ -52,6 +60,19 @@ def labelled_take(x: Stored, positions: Any, axis: int) -> Stored:
             f"Selecting an odd position of {x!r} needs its label, which orders the fermions. Sites "
             "lose it when contracted and split again. Set it again, for each site of a network: "
             "`tn[site].modify(apply=lambda x: x.with_label(site))`."
+        )
+    if (
+        isinstance(x.label, dummy.Merged)
+        and len(taken.modes) != len(x.modes)
+        and not _is_sampling()
+    ):
+        warnings.warn(
+            "This fermionic tensor is a product of several labelled ones, such as two sites, or a "
+            f"site and a labelled gate. Its selected legs sort by axis at {x.label.first!r}, so "
+            "amplitudes may have other signs than in site order. Select before contracting, give "
+            "gates no label, or choose the place with `x.with_label(site)`.",
+            RuntimeWarning,
+            stacklevel=2,
         )
     return taken
 
