@@ -20,12 +20,13 @@ from flatray_vmc.sampling import Sampling
 AMPLITUDES = {
     System((16, 4), 4, "exact"): (4096, 512),
     System((8, 8), 4, 4): (4096, 512),
-    System((8, 8), 4, 16): (1024, 128),
+    System((8, 8), 4, 16): (1024, 512),
     System((8, 8), 12, 12): (128, 16),
     System((8, 8), 8, 32): (64, 16),
 }
 STEPS = (System((8, 8), 4, 16), System((8, 8), 8, 32))
 TNF_SYSTEM = System((8, 8), 12, 12)
+COMPILED = System((8, 8), 4, 4)
 TINY = System((4, 4), 4, 4)
 
 CPU = {"numpy": ("numpy", None), "torch": ("torch", None), "jax": ("jax", None)}
@@ -49,14 +50,21 @@ def has_device(backend):
         return False
 
 
+def log_abs(psi):
+    return lambda configs: to_numpy(psi.log_amplitude(configs)[1])
+
+
 def per_amplitude(psi, configs, repeats=3):
     """Milliseconds, after a first call that plans and compiles."""
-
-    def evaluate():
-        return to_numpy(psi.log_amplitude(configs)[1])
-
+    evaluate = functools.partial(log_abs(psi), configs)
     evaluate()
     return 1e3 * seconds(evaluate, repeats) / len(configs)
+
+
+def compilation(name, system, function, batch):
+    evaluate = functools.partial(function, system.configs(batch))
+    first, later = seconds(evaluate), seconds(evaluate, 2)
+    return {"system": system, "how": name, "compile": first - later, "run": 1e3 * later / batch}
 
 
 def per_sample(system, psi, samples, threads=1):
@@ -209,35 +217,24 @@ class Matrix:
             configs = system.configs(batch)
             yield {"batch": batch} | {k: per_amplitude(psi, configs) for k, psi in states.items()}
 
-    def compiling(self):
-        """Seconds to compile an amplitude, and milliseconds per amplitude afterwards"""
+    def jax_jit(self):
+        """JAX: seconds to compile an amplitude, and milliseconds per amplitude afterwards"""
         if self.quick:
             return
         import jax
 
-        def row(name, system, function, batch):
+        for system in (COMPILED, COMPILED._replace(shape=(16, 16))):
             jax.clear_caches()
-            configs = system.configs(batch)
-            first = seconds(lambda: function(configs))
-            later = seconds(lambda: function(configs))
-            return {
-                "system": system,
-                "how": name,
-                "compile": first - later,
-                "run": 1e3 * later / batch,
-            }
-
-        def ours(psi):
-            return lambda configs: to_numpy(psi.log_amplitude(configs)[1])
-
-        small, large = System((8, 8), 4, 4), System((16, 16), 4, 4)
-        for system in (small, large):
-            yield row("jax", system, ours(system.state("jax")), 512)
-        for system in AMPLITUDES if self.peer_jit == "all" else [small]:
+            yield compilation("ours", system, log_abs(system.state("jax")), 512)
+        for system in AMPLITUDES if self.peer_jit == "all" else [COMPILED]:
             function = peer.under_jax_jit(system.state())
-            yield row("peer, jax.jit", system, function, AMPLITUDES[system][1])
-        psi = fv.TNF.from_peps(small.state("torch"), chi=small.chi, basis="gram", compile=True)
-        yield row("torch.compile", small, ours(psi), 512)
+            yield compilation("peer", system, function, AMPLITUDES[system][1])
+
+    def torch_compile(self):
+        """torch.compile of a TNF: seconds to compile, and milliseconds per amplitude afterwards"""
+        for compiles in () if self.quick else (False, True):
+            psi = fv.TNF.from_peps(COMPILED.state("torch"), basis="gram", compile=compiles)
+            yield compilation("compiled" if compiles else "eager", COMPILED, log_abs(psi), 512)
 
 
 SECTIONS = (
@@ -249,5 +246,6 @@ SECTIONS = (
     "tnf_batches",
     "peps_batches",
     "amplitude_batches",
-    "compiling",
+    "jax_jit",
+    "torch_compile",
 )

@@ -9,8 +9,8 @@ from flatray.network.grid import Grid
 _LARGEST_EXACT = 2**13
 """Up to this many entries, an exact boundary is faster than a boundary MPS with chi = 4 D."""
 
-_CACHED_BYTES = {"numpy": 2**20}
-"""The best size of the largest intermediate of a chunk, where calls are cheap enough to care."""
+_CHUNK_BYTES = {"cpu": 2**21, "accelerator": 2**28}
+"""The best size of a chunk's largest intermediate."""
 
 
 def choose_recipe(grid: Grid, chi: int | str, method: str, place: Place) -> Recipe:
@@ -66,5 +66,5 @@ def working_size(grid: Grid, recipe: Recipe) -> int:
 def best_chunk(grid: Grid, recipe: Recipe, place: Place) -> int:
     """Enough samples to hide the cost of a call, and on a CPU few enough to stay in its cache."""
     size = _largest_intermediate(grid, recipe) * np.dtype(place.dtype).itemsize
-    target = _CACHED_BYTES.get(place.backend, 2**21) if _on_cpu(place) else 2**28
+    target = _CHUNK_BYTES["cpu" if _on_cpu(place) else "accelerator"]
     return int(np.clip(target // size, 4, 4096))
