@@ -78,7 +78,8 @@ def _plan(tensors: tuple[str, ...]) -> tuple[_Link, ...]:
         return _Product(first, (a, b), (axes_of(legs, sides[0]), axes_of(legs, sides[1]))), legs
 
     last, before, after = len(tensors) - 1, [""], [""]
-    forwards, backwards = [], []
+    forwards: list[_Product] = []
+    backwards: list[_Product] = []
     for k in range(last + 1):
         how, legs = product(k, before[-1], steps[k + 1][2] if k < last else ("", ""))
         forwards.append(how)
@@ -88,11 +89,11 @@ def _plan(tensors: tuple[str, ...]) -> tuple[_Link, ...]:
         after.insert(0, legs)
     links = []
     for k, legs in enumerate(tensors):
-        inner, new = (axes_of(legs, names) for names in steps[k][1])
+        behind, ahead = (axes_of(legs, names) for names in steps[k][1])
         a, b, hole = pairing(after[k + 1], before[k])
         close = pairing(before[k + 1], after[k + 1])[:2]
         links.append(
-            _Link((inner, new), forwards[k], backwards[k], close, (a, b, axes_of(hole, legs)))
+            _Link((behind, ahead), forwards[k], backwards[k], close, (a, b, axes_of(hole, legs)))
         )
     return tuple(links)
 
@@ -140,7 +141,7 @@ def _some(x: FlatArray, samples: Array) -> FlatArray:
 
 def _some_of_partial(partial: _Partial, samples: Array) -> _Partial:
     x, log = partial
-    if samples is not None and getattr(log, "ndim", 0):
+    if samples is not None and getattr(log, "ndim", 0) > 0:
         log = take_rows(log, samples)
     return _some(x, samples), log
 
@@ -177,8 +178,10 @@ class Chain:
         partial = _some_of_partial(self.before(first), rows)
         for k in range(first, last + 1):
             link = self._links[k]
-            tensor = as_operand(changed[k], *link.sides) if k in changed else None
-            tensor = _some(self._tensors[k], rows) if tensor is None else tensor
+            if k in changed:
+                tensor = as_operand(changed[k], *link.sides)
+            else:
+                tensor = _some(self._tensors[k], rows)
             if k < last:
                 partial = _extend(partial, tensor, link.forward, k + 1 - first)
         after, log = _some_of_partial(self.after(last), rows)
