@@ -17,6 +17,10 @@ _LAZINESS = 0.8
 """A move of weight r is taken with probability min(1, r, _LAZINESS * sqrt(r)). That keeps detailed
 balance, and without it a sweep over flat amplitudes would only permute the sites."""
 
+_PRIOR = 16
+"""Every state of a group counts as seen at least this often. A walker that noticeably tuned its own
+proposals would break detailed balance."""
+
 
 class Proposals(NamedTuple):
     """For a group of sites, by `code of its states * _TICKETS + ticket`."""
@@ -49,7 +53,8 @@ class Moves:
             sites = np.array([group for group in self.groups if len(group) == size])
             codes = configs[:, sites] @ dim ** np.arange(size)[::-1]
             seen = np.bincount(codes.ravel(), minlength=dim**size)
-            tables[size] = _proposals(self._space, size, np.sqrt(seen / codes.size + 1e-3))
+            shares = seen / codes.size + max(1e-3, _PRIOR / codes.size)
+            tables[size] = _proposals(self._space, size, np.sqrt(shares))
         return tables
 
     def sweep(self, walk: Walk, tables: dict[int, Proposals], uniforms: np.ndarray) -> np.ndarray:

@@ -55,6 +55,8 @@ class Sampler:
         """Called on all ranks between batches of work."""
         self.warnings: list[str] = []
         self._hamiltonian = hamiltonian
+        self._tables: dict[int, Proposals] | None = None
+        """The proposals of the last part of the burn-in, which a measurement keeps."""
         groups = len(self.moves.groups)
         self._bytes_per_sweep = 80 * groups + bytes_per_sample([hamiltonian], self.space)
         self._bytes_of_configs = self.walkers * (48 * self.space.n_sites + 24 * groups)
@@ -98,14 +100,17 @@ class Sampler:
         stream = Stream(self.options.seed, Purpose.BURN_IN, step)
 
         def sweep(configs: np.ndarray, first: int, last: int) -> np.ndarray:
-            for sweeps in _pieces(range(first, last)):
+            # Only fixed proposals lead exactly to |psi|^2, so the second half does not tune them.
+            self._tables = tables = self.moves.proposals(configs) if first else None
+            for piece in _pieces(range(first, last)):
                 # Far from equilibrium a truncated ratio may be 0 / 0; that move is just rejected.
-                configs = self.advance(psi, configs, stream, sweeps, sweeps=1).configs
+                configs = self.advance(psi, configs, stream, piece, sweeps=1, tables=tables).configs
                 self.callback()
             return configs
 
         if self.options.burn_in is not None:
-            return sweep(configs, 0, self.options.burn_in)
+            half = (self.options.burn_in + 1) // 2
+            return sweep(sweep(configs, 0, half), half, self.options.burn_in)
         # Neither few walkers nor the slow spread of holes along a lattice show a drift early on.
         extent = max(getattr(self.space.lattice, "shape", [round(self.space.n_sites**0.5)]))
         done = min(max(8, 128 // self.walkers, 2 * extent), _LONGEST_BURN_IN // 2)
@@ -218,7 +223,7 @@ class Sampler:
     def run(self, psi: State, configs: np.ndarray, visit: Visit) -> float:
         """Visit every sample of a measurement, from walkers in equilibrium; the acceptance."""
         stream = Stream(self.options.seed, Purpose.MEASURE)
-        tables, accepted = self.moves.proposals(configs), 0.0
+        tables, accepted = self._tables or self.moves.proposals(configs), 0.0
         for positions in _pieces(range(self.length)):
             configs, acceptance, faulty = self.advance(
                 psi, configs, stream, positions, visit, tables=tables

@@ -17,6 +17,7 @@ from flatray_vmc.physics import (
     t_v,
 )
 from flatray_vmc.sampling import NumericalFault, Sampling, SamplingWarning, sampled_energy
+from flatray_vmc.sampling.moves import Moves
 from tests.vmc.sampling.born import born_p_value
 from tests.vmc.toy import toy
 
@@ -55,6 +56,27 @@ def test_tuned_proposals_keep_the_born_distribution_at_large_u():
     H = hubbard(Square((2, 2)), U=8, n_up=2, n_down=2)
     psi = toy(H.space, table=abs(exact_ground_state(H)[1]) + 0.02, spread=0, chunk=50_000)
     assert p_value(psi, sample(psi, H, samples=50_000, walkers=50_000)) > 1e-3
+
+
+def test_a_lone_walker_hardly_tunes_its_own_proposals():
+    H = hubbard(Square((2, 2)), U=8, n_up=2, n_down=2)
+    for config in H.space.enumerate():
+        gain = Moves(H).proposals(config[None])[2].gain
+        assert gain.max() < 1.15
+
+
+@pytest.mark.parametrize("burn_in", [None, 16])
+def test_proposals_are_fixed_from_the_middle_of_the_burn_in(monkeypatch, burn_in):
+    used, sweep = [], Moves.sweep
+
+    def recorded(moves, walk, tables, uniforms):
+        used.append(tables)
+        return sweep(moves, walk, tables, uniforms)
+
+    monkeypatch.setattr(Moves, "sweep", recorded)
+    H = SYSTEMS["hubbard"]()
+    sample(toy(H.space), H, samples=16, burn_in=burn_in)
+    assert all(tables is used[-1] for tables in used[len(used) // 2 :])
 
 
 def test_the_test_sees_a_wrong_distribution():
