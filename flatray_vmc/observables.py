@@ -11,6 +11,7 @@ from flatray_vmc.physics import Hamiltonian, Operator, SiteOperators, Space, Squ
 class Diagonal(NamedTuple):
     """A function of the configurations alone."""
 
+    space: Space
     values: Callable[[np.ndarray], np.ndarray]
     """(B, sites) -> (B, *shape)."""
 
@@ -34,12 +35,12 @@ def _spins(space: Space) -> np.ndarray:
     return np.subtract(space.local.up, space.local.down) / 2
 
 
-def _on_sites(by_state: np.ndarray) -> Diagonal:
-    return Diagonal(lambda configs: by_state[configs])
+def _on_sites(space: Space, by_state: np.ndarray) -> Diagonal:
+    return Diagonal(space, lambda configs: by_state[configs])
 
 
-def _correlation(by_state: np.ndarray) -> Diagonal:
-    return Diagonal(lambda configs: by_state[configs][:, :, None] * by_state[configs][:, None, :])
+def _correlation(space: Space, by_state: np.ndarray) -> Diagonal:
+    return Diagonal(space, lambda x: by_state[x][:, :, None] * by_state[x][:, None, :])
 
 
 def _structure_factor(space: Space, by_state: np.ndarray) -> Diagonal:
@@ -49,7 +50,7 @@ def _structure_factor(space: Space, by_state: np.ndarray) -> Diagonal:
     def values(configs: np.ndarray) -> np.ndarray:
         return abs(np.fft.fft2(by_state[configs].reshape(-1, *shape), norm="ortho")) ** 2
 
-    return Diagonal(values)
+    return Diagonal(space, values)
 
 
 def _charge_structure_factor(space: Space) -> Diagonal:
@@ -111,11 +112,11 @@ _NEEDS: dict[str, Callable[[Space], bool]] = {
 }
 
 _KNOWN: dict[str, tuple[tuple[str, ...], Callable[[Space], Measurable]]] = {
-    "density": (("fermions",), lambda s: _on_sites(_charges(s))),
-    "spin_z": (("spin",), lambda s: _on_sites(_spins(s))),
-    "double_occupancy": (("double occupancy",), lambda s: _on_sites(_charges(s) // 2)),
-    "charge_correlation": (("fermions",), lambda s: _correlation(_charges(s))),
-    "spin_z_correlation": (("spin",), lambda s: _correlation(_spins(s))),
+    "density": (("fermions",), lambda s: _on_sites(s, _charges(s))),
+    "spin_z": (("spin",), lambda s: _on_sites(s, _spins(s))),
+    "double_occupancy": (("double occupancy",), lambda s: _on_sites(s, _charges(s) // 2)),
+    "charge_correlation": (("fermions",), lambda s: _correlation(s, _charges(s))),
+    "spin_z_correlation": (("spin",), lambda s: _correlation(s, _spins(s))),
     "spin_correlation": (("spin",), _spin_correlation),
     "charge_structure_factor": (("fermions", "a square lattice"), _charge_structure_factor),
     "spin_structure_factor": (

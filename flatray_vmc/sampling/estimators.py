@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from flatray_vmc.physics import Hamiltonian, Observable, Space
+from flatray_vmc.physics import Hamiltonian, Observable, Operator, Space
 from flatray_vmc.sampling.chunks import Chunk
 from flatray_vmc.sampling.options import Sampling
-from flatray_vmc.sampling.sampler import Sampler, matched
+from flatray_vmc.sampling.sampler import Sampler, matched, same_sites
 from flatray_vmc.sampling.statistics import Estimate, Tally
 from flatray_vmc.states.protocol import Sites, Slice, State, Walk
 
@@ -60,11 +60,23 @@ class Quantity:
                     f"The observable {name!r} must be an operator or a list of operators, but "
                     f"holds {operator!r}."
                 )
-            theirs = getattr(operator, "space", space)
-            if (theirs.n_sites, theirs.local) != (space.n_sites, space.local):
+        for part in self.operators or [given]:
+            theirs = getattr(part, "space", space)
+            # A function of the configurations may have the filling built in.
+            if not same_sites(theirs, space) or not (
+                self.operators or theirs.counts == space.counts
+            ):
                 raise ValueError(
-                    f"The observable {name!r} acts on {theirs}, but the state lives in {space}."
+                    f"The observable {name!r} acts on {theirs}, but the state lives in {space}. "
+                    "Build it on the Hamiltonian's space."
                 )
+        # An operator drops the elements that leave its own sector, which must be the sampled one.
+        self.operators = [
+            Operator(space, x.terms)
+            if isinstance(x, Operator) and x.space.conserved != space.conserved
+            else x
+            for x in self.operators
+        ]
         config = space.random(np.linspace(0, 0.5, space.n_sites)[None])
         self.shape = self.values(config, np.zeros((1, len(self.operators)))).shape[1:]
 

@@ -270,6 +270,12 @@ def _pieces(whole: range) -> Iterator[range]:
     return (whole[i : i + _BETWEEN_CALLBACKS] for i in range(0, len(whole), _BETWEEN_CALLBACKS))
 
 
+def same_sites(a: Space, b: Space) -> bool:
+    """Whether a site's number and states mean the same in both. Their bonds may differ."""
+    shapes = {getattr(space.lattice, "shape", None) for space in (a, b)} - {None}
+    return (a.n_sites, a.local) == (b.n_sites, b.local) and len(shapes) < 2
+
+
 def matched(psi: State, hamiltonian: Hamiltonian) -> State:
     """`psi`, checked to live where the Hamiltonian does. A guessed filling gives way to its own."""
     if not hasattr(psi, "walk"):
@@ -282,12 +288,8 @@ def matched(psi: State, hamiltonian: Hamiltonian) -> State:
     if hasattr(psi, "suited_to"):
         psi = psi.suited_to(hamiltonian.space)
     ours, theirs = psi.space, hamiltonian.space
-    if (ours.n_sites, ours.local, ours.conserved, ours.counts) != (
-        theirs.n_sites,
-        theirs.local,
-        theirs.conserved,
-        theirs.counts,
-    ) or len({getattr(s.lattice, "shape", None) for s in (ours, theirs)} - {None}) > 1:
+    same_numbers = (ours.conserved, ours.counts) == (theirs.conserved, theirs.counts)
+    if not (same_sites(ours, theirs) and same_numbers):
         raise ValueError(
             f"The state lives in {ours}, but the Hamiltonian in {theirs}. Build both with the "
             "same lattice and particle numbers."

@@ -9,9 +9,12 @@ import pytest
 from flatray.backend import Place
 from flatray_vmc.driver import Stepper, check_measurement, check_memory, measure, optimize, sample
 from flatray_vmc.memory import Budget, MemoryBudgetError, parse_bytes
+from flatray_vmc.observables import build
 from flatray_vmc.optimizers import Optimizer
 from flatray_vmc.physics import (
+    Hamiltonian,
     SiteOperators,
+    Space,
     Square,
     exact_expectation,
     exact_ground_state,
@@ -87,6 +90,23 @@ def test_bad_observables_are_named():
         measure(toy(H.space), H, observables={"x": 3})
     with pytest.raises(ValueError, match="'x' acts on"):
         measure(toy(H.space), H, observables={"x": other.number(0)})
+
+
+def test_an_operator_from_another_sector_acts_in_the_sampled_one():
+    free = SiteOperators(Space(H.space.lattice, "spinful", n=4))
+    flat = toy(free.space, table=np.ones(free.space.size), spread=0)
+    wanted = {"ours": free.sx(0), "theirs": o.sx(0)}
+    found = measure(flat, Hamiltonian(free.number(0)), samples=256, observables=wanted).observables
+    assert found["theirs"].mean == found["ours"].mean == pytest.approx(20 / 70, abs=0.06)
+    assert measure(toy(H.space), H, samples=64, observables=wanted).observables["ours"].mean == 0
+
+
+@pytest.mark.parametrize("name", ["charge_structure_factor", "spin_z"])
+@pytest.mark.parametrize(("shape", "n_down"), [((2, 2), 1), ((1, 4), 2)])
+def test_built_in_observables_of_another_space_are_refused(name, shape, n_down):
+    other = Space(Square(shape), "spinful", n_up=2, n_down=n_down)
+    with pytest.raises(ValueError, match=f"'{name}' acts on"):
+        measure(toy(H.space), H, observables=build(other, name))
 
 
 def test_a_fault_is_never_averaged_away(monkeypatch):
