@@ -7,6 +7,8 @@ import numpy as np
 
 from flatray_vmc.physics import Hamiltonian, Operator, SiteOperators, Space, Square
 
+__all__ = ["available", "build", "defaults", "reference_bond", "reference_site", "v_score"]
+
 
 class Diagonal(NamedTuple):
     """A function of the configurations alone."""

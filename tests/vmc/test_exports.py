@@ -17,3 +17,8 @@ def test_the_public_names():
 
 def test_each_exists_and_is_documented():
     assert [name for name in fv.__all__ if not getattr(fv, name).__doc__] == []
+
+
+def test_the_public_names_of_observables():
+    names = "available build defaults reference_bond reference_site v_score"
+    assert sorted(fv.observables.__all__) == names.split()
