@@ -12,7 +12,7 @@ from flatray import FlatArray, Index, Spectrum, from_dense, linalg, multiply_dia
 from flatray.backend import Place
 from flatray.network.graph import Bond, Network
 from flatray_vmc.parallel import world
-from flatray_vmc.physics import Graph, Hamiltonian, Square
+from flatray_vmc.physics import Graph, Hamiltonian, Space, Square
 from flatray_vmc.start.choose import lowest
 from flatray_vmc.start.evolution import SMALLEST_WEIGHT
 from flatray_vmc.start.gates import BondHamiltonian
@@ -117,7 +117,7 @@ def _start(
     options: tuple[int, int | None, int, Callable[[], object] | None],
     place: Place,
 ) -> AnyGraph:
-    """Evolve from an alternating and from a uniform order, and keep the lower energy."""
+    """Evolve from a few orders, and keep the lowest energy."""
     bond_dim, symmetry, seed, callback = options
     space, sites, seed = hamiltonian.space, hamiltonian.space.n_sites, checked_seed(seed)
     leg, fermionic = physical_leg(space, symmetry), space.local.fermionic
@@ -126,13 +126,9 @@ def _start(
     check_width(network)
     callback = callback or (lambda: None)
     terms, rng = BondHamiltonian(hamiltonian, bonds), np.random.default_rng(seed)
-    none, signs = np.zeros(sites), (-1) ** shortest_path(_adjacency(bonds, sites), indices=0)
-    patterns = [Pattern("alternating", none, signs), Pattern("uniform", none, none + 1)]
-    if fermionic:
-        patterns[1] = patterns[0] if space.local.has_spin else Pattern("crystal", signs, none)
     host = Place("numpy", "float64" if hamiltonian.is_real else "complex128")
     candidates = []
-    for pattern in patterns:
+    for pattern in _patterns(space, network):
         evolution = _Evolution(network, terms, pattern.product_state(space, rng), rng, host.dtype)
         for tau, sweeps in STAGES:
             for _ in range(sweeps):
@@ -149,6 +145,20 @@ def _start(
 
     best = lowest([finished(x, host) for x in candidates], hamiltonian, seed, callback)
     return finished(candidates[best], place)
+
+
+def _patterns(space: Space, network: Network) -> list[Pattern]:
+    none = np.zeros(space.n_sites)
+    signs = (-1) ** shortest_path(_adjacency(network.bonds, space.n_sites), indices=0)
+    patterns = [Pattern("alternating", none, signs)]
+    if not space.local.has_spin:
+        return [*patterns, Pattern("crystal", signs, none)]
+    if not network.fermionic:
+        patterns.append(Pattern("uniform", none, none + 1))
+    # With small bonds, order along z stays close to one configuration, which samples badly.
+    if space.counts and (network.fermionic or network.order == 1):
+        patterns.append(Pattern("in plane", none, signs, in_plane=True))
+    return patterns
 
 
 def _tensor(network: Network, site: int, dense: Any, charge: int) -> FlatArray:

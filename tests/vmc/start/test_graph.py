@@ -50,6 +50,14 @@ def test_a_ring_with_a_flux():
         graph_start(H, bond_dim=4, dtype="float32")
 
 
+def test_small_bonds_do_not_leave_a_single_configuration():
+    H = hubbard(Graph(3, [(0, 1), (1, 2), (0, 2)]), U=8, n_up=2, n_down=1)
+    psi = graph_start(H, bond_dim=2)
+    weights = abs(amplitudes(psi, H.space.enumerate())) ** 2
+    assert weights.max() < 0.8 * weights.sum()
+    assert excess(psi, H) < 0.45
+
+
 def test_an_mps_snakes_along_the_short_side():
     psi = mps_start(heisenberg(Square((2, 3)), n_up=3), bond_dim=2)
     assert psi.bonds == ((0, 3), (3, 4), (1, 4), (1, 2), (2, 5))
