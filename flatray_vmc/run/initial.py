@@ -17,7 +17,7 @@ from flatray_vmc.run.ansatzes import NETWORK_KEYS, ROUTES
 from flatray_vmc.run.outcomes import checking, on_all
 from flatray_vmc.run.problem import Problem
 from flatray_vmc.run.resuming import share_archive
-from flatray_vmc.start import grow, random_peps
+from flatray_vmc.start import grow
 from flatray_vmc.states import PEPS, TNF, NeuralPEPS, State, require_autodiff
 from flatray_vmc.storage import Archive, read_saved, state_from
 
@@ -46,12 +46,11 @@ def first_state(problem: Problem, callback: Callable[[], object]) -> tuple[State
         problem.check_work(psi, optimizing=optimizing)
         console.say(f"{problem.title}\nStarting from {start['from']}.")
     else:
-        if route.has_peps:
-            with checking("In [state]: "):
-                dtype = place["dtype"] or ("float32" if hamiltonian.is_real else "complex64")
-                blank = _call(random_peps, hamiltonian.space, options | {"dtype": dtype})
-                blank = _from_peps(blank, problem)
-            problem.check_work(blank, optimizing=optimizing)
+        with checking("In [state]: "):
+            dtype = place["dtype"] or ("float32" if hamiltonian.is_real else "complex64")
+            blank = _call(route.blank, hamiltonian.space, options | {"dtype": dtype})
+            blank = _from_peps(blank, problem) if route.has_peps else blank
+        problem.check_work(blank, optimizing=optimizing)
         console.say(f"{problem.title}\nPreparing the start state.")
         with checking("For the start state: "):
             psi = _call(route.start, hamiltonian, options)

@@ -1,6 +1,8 @@
 """Start states on any graph: a simple update, one bond at a time."""
 
+import dataclasses
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -46,9 +48,7 @@ def graph_start(
     sites in several groups. The other options are those of `simple_update`.
     """
     space = _checked(hamiltonian).space
-    pairs = (space.lattice if bonds is None else Graph(space.n_sites, bonds)).bonds
-    groups: np.ndarray = connected_components(_adjacency(pairs, space.n_sites))[1]
-    pairs += tuple(itertools.pairwise(sorted(np.unique(groups, return_index=True)[1].tolist())))
+    pairs = _connected(space, bonds)
     return _start(
         hamiltonian,
         pairs,
@@ -74,12 +74,7 @@ def mps_start(
     It snakes along the short lines of a square lattice, and takes a graph's sites in their order.
     """
     space = _checked(hamiltonian).space
-    sites: np.ndarray = np.arange(space.n_sites)
-    if isinstance(space.lattice, Square):
-        sites = sites.reshape(space.lattice.shape)
-        sites = sites.T.copy() if sites.shape[1] > sites.shape[0] else sites
-        sites[1::2] = sites[1::2, ::-1]
-    chain = sites.ravel().tolist()
+    chain = _snake(space)
     return _start(
         hamiltonian,
         Graph(space.n_sites, itertools.pairwise(chain)).bonds,
@@ -87,6 +82,67 @@ def mps_start(
         (bond_dim, symmetry, seed, callback),
         _place(hamiltonian, backend, dtype, device),
     )
+
+
+def blank_graph(
+    space: Space,
+    *,
+    bond_dim: int,
+    bonds: Sequence[Sequence[int]] | None = None,
+    backend: str = "numpy",
+    dtype: str = "float32",
+    device: Any = None,
+    symmetry: int | None = None,
+) -> GraphState:
+    """Zeros in the shapes that `graph_start` gives, or smaller ones, for estimates of memory."""
+    leg, pairs = physical_leg(space, symmetry), _connected(space, bonds)
+    config = space.random(np.linspace(0, 0.5, space.n_sites)[None])
+    charges = (int(leg.charges[config].sum()) % leg.order, *[0] * (space.n_sites - 1))
+    sizes = [checked_bond_dim(bond_dim, leg.order)] * len(pairs)
+    network = Network(pairs, tuple(sizes), (leg,) * space.n_sites, charges, space.local.fermionic)
+    # The evolution cuts a bond down to the product of the other legs at either of its ends.
+    before = None
+    while sizes != before:
+        before = sizes.copy()
+        for own in network.bonds_of:
+            for k in own:
+                usable = leg.size * math.prod(sizes[other] for other in own if other != k)
+                sizes[k] = min(sizes[k], max(leg.order, usable - usable % leg.order))
+    network = dataclasses.replace(network, sizes=tuple(sizes))
+    check_width(network)
+    zeros = np.zeros(sum(map(math.prod, network.slice_shapes)), dtype)
+    return GraphState._of(space, network, Place(backend, dtype, device).put(zeros))
+
+
+def blank_mps(
+    space: Space,
+    *,
+    bond_dim: int,
+    backend: str = "numpy",
+    dtype: str = "float32",
+    device: Any = None,
+    symmetry: int | None = None,
+) -> GraphState:
+    """The same for `mps_start`."""
+    bonds = list(itertools.pairwise(_snake(space)))
+    place = {"backend": backend, "dtype": dtype, "device": device}
+    return blank_graph(space, bond_dim=bond_dim, bonds=bonds, symmetry=symmetry, **place)
+
+
+def _connected(space: Space, bonds: Sequence[Sequence[int]] | None) -> tuple[Bond, ...]:
+    pairs = (space.lattice if bonds is None else Graph(space.n_sites, bonds)).bonds
+    groups: np.ndarray = connected_components(_adjacency(pairs, space.n_sites))[1]
+    firsts = sorted(np.unique(groups, return_index=True)[1].tolist())
+    return (*pairs, *itertools.pairwise(firsts))
+
+
+def _snake(space: Space) -> list[int]:
+    sites: np.ndarray = np.arange(space.n_sites)
+    if isinstance(space.lattice, Square):
+        sites = sites.reshape(space.lattice.shape)
+        sites = sites.T.copy() if sites.shape[1] > sites.shape[0] else sites
+        sites[1::2] = sites[1::2, ::-1]
+    return sites.ravel().tolist()
 
 
 def _checked(hamiltonian: Hamiltonian) -> Hamiltonian:

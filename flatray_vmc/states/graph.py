@@ -139,8 +139,12 @@ class GraphState:
             tuple(settings["site_charges"]),
             space.local.fermionic,
         )
+        return cls._of(space, network, place.put(arrays["parameters"]))
+
+    @classmethod
+    def _of(cls, space: Space, network: Network, parameters: Array) -> Self:
         psi = cls.__new__(cls)
-        psi._define(space, network, place.put(arrays["parameters"]))
+        psi._define(space, network, parameters)
         return psi
 
     def __repr__(self) -> str:

@@ -176,6 +176,13 @@ def test_a_neural_state_keeps_its_network_in_a_warm_start(tiny, tmp_path):
     assert "layers = 1" in run(tiny, tmp_path / "c", *again, "state.layers=2", status=2).err
 
 
+@pytest.mark.parametrize("ansatz", ["mps", "graph"])
+def test_memory_is_checked_before_the_start_state_is_made(tiny, tmp_path, ansatz):
+    changes = [f"state.ansatz={ansatz}", "start.from=", "optimize.samples=1e8", "compute.memory=1G"]
+    outcome = run(tiny, tmp_path, *changes, status=2)
+    assert "budget" in outcome.err and "Preparing" not in outcome.out
+
+
 def test_pinning_reaches_the_start_state_only(tiny, tmp_path):
     pinning = "start.pinning.h=[[-2,2],[2,-2]]"
     run(

@@ -15,7 +15,7 @@ from flatray_vmc.physics import (
     ising,
     t_v,
 )
-from flatray_vmc.start.graph import graph_start, mps_start
+from flatray_vmc.start.graph import blank_graph, blank_mps, graph_start, mps_start
 from tests.vmc.states.cases import amplitudes
 
 TREE = Graph(5, [(0, 4), (1, 4), (2, 4), (2, 3)])
@@ -35,7 +35,10 @@ def excess(psi, H):
     ],
 )
 def test_without_loops_it_finds_the_ground_state(H, start, bond_dim):
-    assert excess(start(H, bond_dim=bond_dim), H) < 0.01
+    psi = start(H, bond_dim=bond_dim)
+    assert excess(psi, H) < 0.01
+    blank = (blank_mps if start is mps_start else blank_graph)(H.space, bond_dim=bond_dim)
+    assert (blank.bonds, blank.network.sizes) == (psi.bonds, psi.network.sizes)
 
 
 def test_a_ring_with_a_flux():
