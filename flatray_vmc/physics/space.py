@@ -126,7 +126,15 @@ class Space:
     @cached_property
     def size(self) -> int:
         """The number of configurations."""
-        return sum(self._compositions.values())
+        sites, particles = self.n_sites, sum(self.counts)
+        if not self.counts:
+            return self.local.dim**sites
+        if self.local.name == "spinful":
+            return math.prod(math.comb(2 * sites // len(self.counts), n) for n in self.counts)
+        if self.local.name == "t-j":
+            spins = math.comb(particles, self.counts[0]) if len(self.counts) > 1 else 2**particles
+            return math.comb(sites, particles) * spins
+        return math.comb(sites, particles)
 
     @cached_property
     def _shares(self) -> np.ndarray:
@@ -154,14 +162,17 @@ class Space:
         """Which configurations have the fixed particle numbers, (B,)."""
         return (self.numbers[self.check(configs)].sum(axis=1) == self.counts).all(axis=1)
 
-    def enumerate(self) -> np.ndarray:
-        """All configurations in lexicographic order, (size, sites)."""
+    def require_enumerable(self) -> None:
         if self.size > MAX_ENUMERATED:
             size = f"{self.size:,}" if self.size < 10**15 else f"{Decimal(self.size):.2e}"
             raise ValueError(
                 f"This system has {size} configurations, too many for an exact calculation "
                 f"(at most {MAX_ENUMERATED:,}). Use fewer sites, or variational Monte Carlo."
             )
+
+    def enumerate(self) -> np.ndarray:
+        """All configurations in lexicographic order, (size, sites)."""
+        self.require_enumerable()
         # All fixed numbers as the digits of one integer.
         digits = (4 * self.n_sites + 1) ** np.arange(len(self.counts))
         codes = self.numbers @ digits

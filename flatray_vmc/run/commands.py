@@ -10,7 +10,7 @@ from flatray_vmc.run import job, presets, report
 from flatray_vmc.run.console import say, warn
 from flatray_vmc.run.directory import RunDirectory
 from flatray_vmc.run.initial import resumed_state
-from flatray_vmc.run.model import build_hamiltonian
+from flatray_vmc.run.model import build_hamiltonian, build_space
 from flatray_vmc.run.outcomes import BadInput, Failed, checking, on_root
 from flatray_vmc.run.problem import Problem
 from flatray_vmc.run.resuming import changes, share_archive
@@ -43,6 +43,7 @@ def exact(source: str, assignments: Sequence[str]) -> None:
 
     def diagonalise() -> tuple[float, int]:
         settings = read_settings(read_source(source, assignments)[0], physics_only=True)
+        build_space(settings).require_enumerable()
         hamiltonian = build_hamiltonian(settings)
         return exact_energy(hamiltonian), hamiltonian.space.n_sites
 

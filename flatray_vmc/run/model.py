@@ -12,6 +12,13 @@ CUSTOM = "custom"
 """The model that has only the user's terms."""
 
 
+def build_space(settings: Mapping[str, Mapping[str, Any]]) -> Space:
+    """The model's space, without the cost of its terms."""
+    kept = ("name", "local", "n_up", "n_down", "n")
+    model = {k: x if k in kept else 0.0 for k, x in settings["model"].items() if k != "terms"}
+    return build_hamiltonian({**settings, "model": model}).space
+
+
 def build_hamiltonian(settings: Mapping[str, Mapping[str, Any]]) -> Hamiltonian:
     with checking("In [lattice]: "):
         lattice = lattice_from_dict(settings["lattice"])

@@ -56,6 +56,12 @@ def test_misuse_gets_one_line(words, message):
     assert message in refusal(cli(*words.split()))
 
 
+def test_exact_refuses_a_huge_system_before_building_its_terms(monkeypatch):
+    monkeypatch.setattr(fv.SiteOperators, "matrix", pytest.fail)
+    huge = ["lattice.shape=64x64", "model.n_up=2048", "model.n_down=2048"]
+    assert "1.70e+2462 configurations" in refusal(cli("exact", "hubbard-4x4", "--set", *huge))
+
+
 def test_a_run_is_the_python_calls(tiny, uninterrupted):
     hamiltonian, start = hamiltonian_of(TINY), fv.load(tiny.parent / "start.npz")
     done = fv.optimize(start, hamiltonian, steps=6, samples=34, burn_in=2, method="march")

@@ -261,9 +261,8 @@ def test_a_complex_term_keeps_its_order_and_phase():
     ],
 )
 def test_bad_terms(term, message):
-    assert re.search(
-        message, refusal(cli("exact", "hubbard-4x4", "--set", f"model.terms=[{{{term}}}]"))
-    )
+    changes = ["model.n_up=1", "model.n_down=1", f"model.terms=[{{{term}}}]"]
+    assert re.search(message, refusal(cli("exact", "hubbard-4x4", "--set", *changes)))
 
 
 @pytest.mark.parametrize("name", presets.names())
