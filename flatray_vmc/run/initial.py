@@ -19,6 +19,7 @@ from flatray_vmc.run.problem import Problem
 from flatray_vmc.run.resuming import share_archive
 from flatray_vmc.start import grow
 from flatray_vmc.states import PEPS, TNF, NeuralPEPS, State, require_autodiff
+from flatray_vmc.states.derived import as_complex
 from flatray_vmc.storage import Archive, read_saved, state_from
 
 _BYTES_TO_BUILD_AN_ENTRY = 24
@@ -40,7 +41,7 @@ def first_state(problem: Problem, callback: Callable[[], object]) -> tuple[State
         with checking("In start.from: "):
             found = share_archive(lambda: read_saved(Path(start["from"]), console.warn))
             assert found is not None
-            psi = _warm_start(problem, state_from(*found, **place), options)
+            psi = _warm_start(problem, _saved_start(problem, *found, place), options)
         # Random walkers can need hundreds of sweeps to find a striped state's pattern.
         arrays = {k: x for k, x in found[0].arrays_in("progress").items() if k == "walkers"}
         problem.check_work(psi, optimizing=optimizing)
@@ -123,6 +124,20 @@ def _check_size(problem: Problem, place: Mapping[str, Any]) -> None:
             "the network: lower state.layers or state.channels": _BYTES_TO_BUILD_AN_ENTRY * weights,
         }
     )
+
+
+def _saved_start(problem: Problem, archive: Archive, origin: Path, place: Mapping[str, Any]) -> Any:
+    """Complex if the Hamiltonian is, as real amplitudes do not see its imaginary part."""
+    saved = state_from(archive, origin, **place)
+    own = place_of(getattr(saved, "peps", saved).parameters)
+    if problem.hamiltonian.is_real or own.dtype.startswith("complex"):
+        return saved
+    if place["dtype"]:
+        raise ValueError(
+            f"compute.dtype={place['dtype']!r} is real, but the Hamiltonian is complex. "
+            "Use complex64 or complex128."
+        )
+    return state_from(archive, origin, **{**place, "dtype": as_complex(own).dtype})
 
 
 def _warm_start(problem: Problem, saved: Any, options: Mapping[str, Any]) -> Any:

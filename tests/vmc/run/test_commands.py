@@ -210,6 +210,14 @@ KITE = [[0, 1], [1, 2], [0, 2], [2, 3]]
 SPINS = ["model.name=heisenberg", "model.U=", "model.n_down=", "start.from=", "start.starts=1"]
 
 
+def test_a_real_start_turns_complex_with_the_hamiltonian(tiny, tmp_path):
+    flux = f"model.terms=[{FLUX}]"
+    assert "Hamiltonian is complex" in run(tiny, tmp_path, flux, status=2).err
+    run(tiny, tmp_path, flux, "compute.dtype=", "optimize.steps=1")
+    parameters = fv.load(tmp_path).parameters
+    assert parameters.dtype == np.complex128 and parameters.imag.any()
+
+
 @pytest.mark.parametrize(
     "changes",
     [
