@@ -85,9 +85,20 @@ class Job:
         on_root(directory.remove_partial_files)
         on_root(lambda: directory.resume_from(checkpoint, origin, to_toml(saved)))
         self._saved_step = done
+        unused = [x for x in changed if x.startswith("optimize.") and done >= steps]
+        if unused:
+            console.warn(
+                f"No step is left, so these changes are ignored: {'; '.join(unused)}. Raise "
+                "optimize.steps to go on with them, or choose another directory with --out."
+            )
+            # The files must not credit the state to settings that never touched it.
+            self.settings = {**self.settings, "optimize": {**saved["optimize"], "steps": steps}}
+            changed = [x for x in changed if x not in unused]
         result = on_root(lambda: directory.read_json(RESULT))
         if result and result.get("steps") == done >= steps and not changed:
             console.say(f"Finished before, with {done} steps. Raise optimize.steps to go on.")
+            for message in result["warnings"]:
+                console.warn(message)
             return result
         problem.check_work(psi, optimizing=False)
         console.say(f"{problem.title}\nResuming {directory.path} after step {done} of {steps}.")

@@ -43,6 +43,19 @@ def test_a_finished_run_is_left_as_it_is(tiny, finished, change):
     assert contents(finished) == before
 
 
+def test_an_optimiser_that_takes_no_step_gets_no_credit(tiny, finished):
+    before = contents(finished)
+    outcome = run(tiny, finished, "optimize.method=sr")
+    assert "ignored: optimize.method" in outcome.err and contents(finished) == before
+    run(tiny, finished, "optimize.method=sr", "measure.samples=32")
+    assert 'method = "march"' in (finished / "resolved.toml").read_text()
+
+
+def test_a_finished_run_repeats_its_warnings(tiny, finished):
+    for _ in range(2):
+        assert "too few" in run(tiny, finished, "measure.samples=4").err
+
+
 def test_a_directory_resumes_by_its_own_name(tiny, uninterrupted, tmp_path):
     run(tiny, tmp_path, "optimize.steps=2")
     assert cli("run", tmp_path, "--set", "optimize.steps=6").status == 0
