@@ -36,6 +36,7 @@ def optimize(
     hamiltonian: Hamiltonian,
     *,
     steps: int = 200,
+    start: Any = None,
     progress: bool = False,
     callback: Callable[[StepRecord, S], object] | None = None,
     **options: Any,
@@ -44,11 +45,14 @@ def optimize(
 
     `options` are the fields of `Sampling` (samples, walkers, sweeps, burn_in, seed, memory,
     threads) and of `Optimizer` (method, solver, learning_rate, shift, momentum, schedule,
-    decay_steps, max_step). `callback(record, state)` runs on every rank after each step; if it
+    decay_steps, max_step). Walkers begin at the configurations `start`, or at random, and are
+    burnt in either way. `callback(record, state)` runs on every rank after each step; if it
     returns True on any, the run ends. A `NumericalFault` carries the steps so far as `result`.
     """
     steps = whole_number("steps", steps, 0)
-    stepper = Stepper(psi, hamiltonian, *split_options(options, Sampling, Optimizer))
+    sampling, optimizer = split_options(options, Sampling, Optimizer)
+    begun = None if start is None else ({"step": 0}, {"walkers": start})
+    stepper = Stepper(psi, hamiltonian, sampling, optimizer, begun)
     ranks = stepper.sampler.ranks
     history: list[StepRecord] = []
 
@@ -67,8 +71,10 @@ def optimize(
             bar.update()
             for note in record.notes if ranks.is_root else ():
                 warnings.warn(f"While optimising: {note}", SamplingWarning, stacklevel=2)
-            if callback is not None and ranks.any(callback(record, cast(S, stepper.state)) is True):
-                break
+            if callback is not None:
+                answer = callback(record, cast(S, stepper.state))
+                if ranks.any(answer is True or answer is np.True_):
+                    break
     return result()
 
 

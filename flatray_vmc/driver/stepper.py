@@ -108,7 +108,8 @@ class Stepper:
         begun, psi, sampler = time.perf_counter(), self.state, self.sampler
         sampler.warnings.clear()
         configs = self.configs
-        if configs is None or len(configs) != sampler.walkers:
+        # Walkers given before the first step come from another state.
+        if configs is None or len(configs) != sampler.walkers or not self.steps:
             configs = sampler.equilibrate(psi, configs, self.steps)
         advance, batches, notes = self._sample(configs)
 

@@ -117,9 +117,17 @@ def test_resuming_with_other_options_or_damaged_progress():
             Stepper(first.state, H, Sampling(), Optimizer(), (facts, arrays | damage))
 
 
-def test_a_callback_sees_each_step_and_can_stop():
-    result = optimize(toy(H.space), H, samples=32, callback=lambda record, _: record.step == 3)
+@pytest.mark.parametrize("last", [3, np.int64(3)], ids=["bool", "numpy bool"])
+def test_a_callback_sees_each_step_and_can_stop(last):
+    result = optimize(toy(H.space), H, samples=32, callback=lambda record, _: record.step == last)
     assert len(result.history) == 3
+
+
+def test_walkers_from_a_start_are_burnt_in():
+    psi, start = toy(H.space), H.space.enumerate()[[0] * 1024]
+    cold, warm = (optimize(psi, H, steps=1, start=start, burn_in=n) for n in (0, 16))
+    assert (cold.configs != warm.configs).any()
+    assert abs(warm.history[0].energy - energy(psi)) < 4 * warm.history[0].error
 
 
 def break_evaluation(monkeypatch, damage, calls):
