@@ -99,7 +99,8 @@ class Stepper:
             if not fits or not np.isfinite(saved).all():
                 raise ValueError(
                     f"The optimiser's saved {name} ({saved.dtype}, {saved.shape}) is damaged, or "
-                    f"does not belong to this state of {self.plan.parameters} parameters."
+                    f"does not belong to this state of {self.plan.parameters} parameters. To "
+                    "change between a real and a complex dtype, begin a new run with start.from."
                 )
             self._history[name] = saved.astype(dtype)
 
