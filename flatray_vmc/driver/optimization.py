@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar, cast
 import numpy as np
 from tqdm.auto import tqdm
 
-from flatray_vmc.driver.stepper import Stepper, StepRecord
+from flatray_vmc.driver.stepper import Stepper, StepRecord, averaged
 from flatray_vmc.optimizers import Optimizer
 from flatray_vmc.physics import Hamiltonian
 from flatray_vmc.sampling import NumericalFault, Sampling, SamplingWarning
@@ -22,6 +22,7 @@ S = TypeVar("S", bound=State)
 @dataclass(frozen=True, repr=False)
 class Optimization(Generic[S]):
     state: S
+    """The mean over the last steps; see `Optimizer.average`."""
     history: tuple[StepRecord, ...]
     configs: np.ndarray | None
     """The last walkers, a good `start` for `measure`."""
@@ -45,8 +46,8 @@ def optimize(
 
     `options` are the fields of `Sampling` (samples, walkers, sweeps, burn_in, seed, memory,
     threads) and of `Optimizer` (method, solver, learning_rate, shift, momentum, schedule,
-    decay_steps, max_step). Walkers begin at the configurations `start`, or at random, and are
-    burnt in either way. `callback(record, state)` runs on every rank after each step; if it
+    decay_steps, max_step, average). Walkers begin at the configurations `start`, or at random, and
+    are burnt in either way. `callback(record, state)` runs on every rank after each step; if it
     returns True on any, the run ends. A `NumericalFault` carries the steps so far as `result`.
     """
     steps = whole_number("steps", steps, 0)
@@ -57,7 +58,8 @@ def optimize(
     history: list[StepRecord] = []
 
     def result() -> Optimization[S]:
-        return Optimization(cast(S, stepper.state), tuple(history), stepper.configs)
+        state = averaged(stepper.state, stepper.progress())
+        return Optimization(cast(S, state), tuple(history), stepper.configs)
 
     with tqdm(total=steps, unit="step", disable=not (progress and ranks.is_root)) as bar:
         for _ in range(steps):

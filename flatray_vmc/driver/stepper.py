@@ -51,6 +51,35 @@ class _Batch(NamedTuple):
     slices: list[Slice]
 
 
+def _saved_history(psi: State, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    size, is_complex = (
+        psi.parameters.shape[0],
+        backend_of(psi.parameters).is_complex(psi.parameters),
+    )
+    history = {}
+    for name in {"direction", "fluctuation", "to_mean"} & set(arrays):
+        saved = np.asarray(arrays[name])
+        dtype = complex if is_complex and name != "fluctuation" else float
+        fits = saved.shape == (size,) and np.can_cast(saved.dtype, dtype)
+        if not fits or not np.isfinite(saved).all():
+            raise ValueError(
+                f"The optimiser's saved {name} ({saved.dtype}, {saved.shape}) is damaged, or does "
+                f"not belong to this state of {size} parameters. To change between a real and a "
+                "complex dtype, begin a new run with start.from."
+            )
+        history[name] = saved.astype(dtype)
+    return history
+
+
+def averaged(psi: State, progress: Progress) -> State:
+    """The result of an optimisation that has reached `psi`: the running mean of its parameters."""
+    to_mean = _saved_history(psi, progress[1]).get("to_mean")
+    if to_mean is None:
+        return psi
+    place = place_of(psi.parameters)
+    return psi.with_parameters(place.put((to_numpy(psi.parameters) + to_mean).astype(place.dtype)))
+
+
 class Stepper:
     """Holds the state, the walkers and the optimiser's history. A step that fails changes none."""
 
@@ -91,18 +120,7 @@ class Stepper:
             raise ValueError(f"The saved step {self.steps!r} is not a count of steps.")
         if "walkers" in arrays:
             self.configs = self.sampler.check_configs(arrays["walkers"])
-        is_complex = backend_of(self.state.parameters).is_complex(self.state.parameters)
-        for name in {"direction", "fluctuation"} & set(arrays):
-            saved = np.asarray(arrays[name])
-            dtype = complex if is_complex and name == "direction" else float
-            fits = saved.shape == (self.plan.parameters,) and np.can_cast(saved.dtype, dtype)
-            if not fits or not np.isfinite(saved).all():
-                raise ValueError(
-                    f"The optimiser's saved {name} ({saved.dtype}, {saved.shape}) is damaged, or "
-                    f"does not belong to this state of {self.plan.parameters} parameters. To "
-                    "change between a real and a complex dtype, begin a new run with start.from."
-                )
-            self._history[name] = saved.astype(dtype)
+        self._history = _saved_history(self.state, arrays)
 
     def step(self) -> StepRecord:
         """Sample, and update the state."""
@@ -161,7 +179,10 @@ class Stepper:
             notes=(*sampler.warnings, *notes, *update.notes),
             seconds=time.perf_counter() - begun,
         )
-        self.state, self.configs, self._history = state, advance.configs, update.history
+        history = update.history
+        if kept := self.optimizer.kept_in_mean(self.steps):
+            history["to_mean"] = kept * (self._history.get("to_mean", 0) - update.change)
+        self.state, self.configs, self._history = state, advance.configs, history
         self.steps += 1
         return record
 

@@ -43,6 +43,9 @@ class Optimizer:
     decay_steps: int = 40
     max_step: float | None = 0.05
     """Bounds the distance that one step moves the state, per square root of the sites."""
+    average: float = 0.1
+    """The result is a running mean of the parameters, which trails by about this share of the
+    steps. It cancels much of their noise. With 0, the result is the last step's."""
 
     def __post_init__(self) -> None:
         checked = {
@@ -51,6 +54,7 @@ class Optimizer:
             "schedule": one_of("schedule", self.schedule, SCHEDULES),
             "shift": real_number("shift", self.shift, allow_zero=True),
             "decay_steps": whole_number("decay_steps", self.decay_steps, 1),
+            "average": real_number("average", self.average, below=1, allow_zero=True),
         }
         for name in ("learning_rate", "max_step"):
             if getattr(self, name) is not None:
@@ -77,6 +81,10 @@ class Optimizer:
     def rate(self, steps_done: int, energy_scale: float) -> float:
         initial = self.learning_rate or _RATE / energy_scale
         return initial * SCHEDULES[self.schedule](steps_done / self.decay_steps)
+
+    def kept_in_mean(self, steps_done: int) -> float:
+        """The weight of the old mean when the parameters of the next step join it."""
+        return 1 - 1 / max(1.0, self.average * (steps_done + 1))
 
 
 def energy_scale(hamiltonian: Hamiltonian) -> float:

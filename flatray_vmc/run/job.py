@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from flatray_vmc.driver import Stepper, StepRecord
-from flatray_vmc.driver.stepper import Progress
+from flatray_vmc.driver.stepper import Progress, averaged
 from flatray_vmc.run import console, report
 from flatray_vmc.run.directory import RESULT, RunDirectory
 from flatray_vmc.run.initial import first_state, resumed_state
@@ -141,9 +141,11 @@ class Job:
     def _measure(self) -> dict[str, Any]:
         self._stop_if_asked()
         problem, directory, stepper = self.problem, self.directory, self.stepper
-        on_root(lambda: self._archive(optimizer=False).write(directory.path / STATE_FILE))
-        measurement = problem.measure(stepper.state, stepper.configs, self._stop_if_asked)
-        result = report.summary(problem, stepper.state, measurement, stepper.steps)
+        with checking():
+            psi = averaged(stepper.state, stepper.progress())
+        on_root(lambda: self._archive(psi, optimizer=False).write(directory.path / STATE_FILE))
+        measurement = problem.measure(psi, stepper.configs, self._stop_if_asked)
+        result = report.summary(problem, psi, measurement, stepper.steps)
         on_root(lambda: report.write_observables(directory, result, measurement))
         on_root(lambda: report.write_plots(directory, problem, result))
         # Last, because its presence marks the run as finished.
@@ -174,11 +176,11 @@ class Job:
             self._save()
 
     def _save(self) -> None:
-        self.directory.write_checkpoint(self._archive(), to_toml(self.settings))
+        self.directory.write_checkpoint(self._archive(self.stepper.state), to_toml(self.settings))
         self._saved_step, self._saved_at = self.stepper.steps, time.monotonic()
 
-    def _archive(self, *, optimizer: bool = True) -> Archive:
-        state, (facts, arrays) = state_archive(self.stepper.state), self.stepper.progress()
+    def _archive(self, psi: State, *, optimizer: bool = True) -> Archive:
+        state, (facts, arrays) = state_archive(psi), self.stepper.progress()
         kept = {f"progress/{k}": x for k, x in arrays.items() if optimizer or k == "walkers"}
         header = {**state.header, "run": self.settings, "progress": facts}
         return Archive(header, state.arrays | kept)

@@ -194,3 +194,15 @@ def test_a_nan_amplitude_is_not_taken_for_a_rejected_move():
     )
     with pytest.raises(NumericalFault):
         stepper.step()
+
+
+@pytest.mark.parametrize("dtype", ["float64", "complex128"])
+def test_the_result_is_the_running_mean_of_the_steps(dtype):
+    psi, seen = toy(H.space, place=Place(dtype=dtype)), []
+    options = {"steps": 5, "samples": 32, "callback": lambda _, s: seen.append(s.parameters)}
+    result = optimize(psi, with_flux(), average=0.5, **options)
+    # With the weights 2 / t, step t ends with a share proportional to t - 1.
+    mean = np.average(seen, axis=0, weights=range(5))
+    np.testing.assert_allclose(result.state.parameters, mean, atol=1e-12)
+    last = optimize(psi, with_flux(), average=0, **options)
+    np.testing.assert_array_equal(last.state.parameters, seen[4])

@@ -38,6 +38,7 @@ steps = 6
 samples = 34
 burn_in = 2
 method = "march"
+average = 0.5
 
 [measure]
 samples = 64

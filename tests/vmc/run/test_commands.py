@@ -64,7 +64,9 @@ def test_exact_refuses_a_huge_system_before_building_its_terms(monkeypatch):
 
 def test_a_run_is_the_python_calls(tiny, uninterrupted):
     hamiltonian, start = hamiltonian_of(TINY), fv.load(tiny.parent / "start.npz")
-    done = fv.optimize(start, hamiltonian, steps=6, samples=34, burn_in=2, method="march")
+    done = fv.optimize(
+        start, hamiltonian, steps=6, samples=34, burn_in=2, method="march", average=0.5
+    )
     assert [row["energy"] for row in log(uninterrupted)] == [r.energy for r in done.history]
     np.testing.assert_array_equal(fv.load(uninterrupted).parameters, done.state.parameters)
     final = fv.measure(done.state, hamiltonian, samples=64, burn_in=2, start=done.configs)
