@@ -129,7 +129,8 @@ class Stepper:
         configs = self.configs
         # Walkers given before the first step come from another state.
         if configs is None or len(configs) != sampler.walkers or not self.steps:
-            configs = sampler.equilibrate(psi, configs, self.steps)
+            # Slow modes follow the state as it changes, and each step gives them another sweep.
+            configs = sampler.equilibrate(psi, configs, self.steps, roughly=True)
         advance, batches, notes = self._sample(configs)
 
         # Rows are ordered by chunk, then by position; statistics need (walker, position).

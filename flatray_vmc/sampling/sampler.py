@@ -94,8 +94,13 @@ class Sampler:
         reserved = self.budget.total - self.budget.working
         self.estimated_bytes = reserved + sum(needs.values()) + in_flight * per_walker
 
-    def equilibrate(self, psi: State, start: Any = None, step: int = 0) -> np.ndarray:
-        """Configurations distributed as |psi|^2, from `start` or from random ones."""
+    def equilibrate(
+        self, psi: State, start: Any = None, step: int = 0, *, roughly: bool = False
+    ) -> np.ndarray:
+        """Configurations distributed as |psi|^2, from `start` or from random ones.
+
+        With `roughly`, the automatic burn-in does not wait for slow modes to settle.
+        """
         configs = self._start(psi, start, step)
         stream = Stream(self.options.seed, Purpose.BURN_IN, step)
 
@@ -116,6 +121,8 @@ class Sampler:
         done = min(max(8, 128 // self.walkers, 2 * extent), _LONGEST_BURN_IN // 2)
         done //= 1 if start is None else 2
         configs = sweep(configs, 0, done)
+        if roughly:
+            return sweep(configs, done, 2 * done)
         before = self.log_abs(psi, configs)
         while done < _LONGEST_BURN_IN:
             configs, done = sweep(configs, done, 2 * done), 2 * done
