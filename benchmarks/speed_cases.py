@@ -72,7 +72,8 @@ def per_sample(system, psi, samples, threads=1):
 
     def stepper(count):
         sampling = Sampling(samples=count, walkers=count, threads=threads)
-        walkers = {"step": 0}, {"walkers": system.configs(count)}
+        # After the first step, walkers are taken as they are, with no burn-in.
+        walkers = {"step": 1}, {"walkers": system.configs(count)}
         return Stepper(psi, system.hamiltonian, sampling, Optimizer(), walkers)
 
     stepper(samples if backend_of(psi.parameters).compiles else 2).step()
