@@ -14,6 +14,7 @@ from flatray_vmc.driver.optimization import split_options
 from flatray_vmc.memory import MemoryBudgetError
 from flatray_vmc.physics import Hamiltonian
 from flatray_vmc.sampling import Estimate, Sampler, Sampling, SamplingWarning, Tally, local_values
+from flatray_vmc.sampling.burn_in import equilibrate
 from flatray_vmc.sampling.chunks import Chunk
 from flatray_vmc.sampling.estimators import MEASURING_LENGTH, HermitianTally, Quantity
 from flatray_vmc.sampling.sampler import bytes_per_sample, matched
@@ -50,7 +51,7 @@ def sample(
         chains[chunk.own, position] = walk.configs[: len(chunk.walkers)]
         return np.ones(len(chunk.walkers), bool)
 
-    sampler.run(psi, sampler.equilibrate(psi, start), visit)
+    sampler.run(psi, equilibrate(sampler, psi, start), visit)
     _warn(sampler, sampler.warnings)
     configs = sampler.ranks.gather(chains).swapaxes(0, 1).reshape(-1, sites)
     return configs[: sampling.samples].astype(np.int64)
@@ -105,7 +106,7 @@ def measure(
     sampler.callback = callback or sampler.callback
     hidden = not (progress and sampler.ranks.is_root)
     with tqdm(total=len(sampler.own) * sampler.length, unit="sample", disable=hidden) as bar:
-        acceptance = sampler.run(psi, sampler.equilibrate(psi, start), visit)
+        acceptance = sampler.run(psi, equilibrate(sampler, psi, start), visit)
 
     result, chi_check = energy.estimate(), comparison.result() if comparison else None
     estimates = {name: tallies.pop(name).estimate(sampler.ranks) for name in quantities}

@@ -13,6 +13,7 @@ from flatray_vmc.optimizers import Jacobian, Optimizer, natural_update
 from flatray_vmc.optimizers.options import energy_scale
 from flatray_vmc.physics import Hamiltonian
 from flatray_vmc.sampling import NumericalFault, Sampler, Sampling, local_values, matched
+from flatray_vmc.sampling.burn_in import equilibrate_roughly
 from flatray_vmc.sampling.chunks import Chunk
 from flatray_vmc.sampling.sampler import Advance, fault_at, replace_walkers
 from flatray_vmc.sampling.statistics import estimate, to_json
@@ -129,8 +130,7 @@ class Stepper:
         configs = self.configs
         # Walkers given before the first step come from another state.
         if configs is None or len(configs) != sampler.walkers or not self.steps:
-            # Slow modes follow the state as it changes, and each step gives them another sweep.
-            configs = sampler.equilibrate(psi, configs, self.steps, roughly=True)
+            configs = equilibrate_roughly(sampler, psi, configs, self.steps)
         advance, batches, notes = self._sample(configs)
 
         # Rows are ordered by chunk, then by position; statistics need (walker, position).

@@ -75,7 +75,6 @@ def measure(
     problem.check_work(psi, optimizing=False)
     steps = archive.header["progress"]["step"]
     say(f"{problem.title}\nMeasuring the state after step {steps}.")
-    # Random walkers can need hundreds of sweeps to find a striped state's pattern.
     measurement = problem.measure(psi, archive.arrays.get("progress/walkers"))
     result = report.summary(problem, psi, measurement, steps)
     report.print_result(result)

@@ -42,7 +42,6 @@ def first_state(problem: Problem, callback: Callable[[], object]) -> tuple[State
             found = share_archive(lambda: read_saved(Path(start["from"]), console.warn))
             assert found is not None
             psi = _warm_start(problem, _saved_start(problem, *found, place), options)
-        # Random walkers can need hundreds of sweeps to find a striped state's pattern.
         arrays = {k: x for k, x in found[0].arrays_in("progress").items() if k == "walkers"}
         problem.check_work(psi, optimizing=optimizing)
         console.say(f"{problem.title}\nStarting from {start['from']}.")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from flatray_vmc.physics import Hamiltonian, Observable, Operator, Space
+from flatray_vmc.sampling.burn_in import equilibrate
 from flatray_vmc.sampling.chunks import Chunk
 from flatray_vmc.sampling.options import Sampling
 from flatray_vmc.sampling.sampler import Sampler, matched, same_sites
@@ -125,6 +126,6 @@ def sampled_energy(
         tally.add(position, chunk.own, energies)
         return np.isfinite(energies)
 
-    sampler.run(psi, sampler.equilibrate(psi, start), visit)
+    sampler.run(psi, equilibrate(sampler, psi, start), visit)
     energy = tally.estimate()
     return replace(energy, warnings=(*sampler.warnings, *energy.warnings))

@@ -57,8 +57,10 @@ class Moves:
             tables[size] = _proposals(self._space, size, np.sqrt(shares))
         return tables
 
-    def sweep(self, walk: Walk, tables: dict[int, Proposals], uniforms: np.ndarray) -> np.ndarray:
-        """One sweep from `uniforms` (B, groups).
+    def sweep(
+        self, walk: Walk, tables: dict[int, Proposals], uniforms: np.ndarray, power: float = 1.0
+    ) -> np.ndarray:
+        """One sweep from `uniforms` (B, groups), which samples |psi|^(2 power).
 
         Returns, per walker, the moves offered, the moves taken and the ratios that were not finite.
         """
@@ -76,7 +78,7 @@ class Moves:
                 code = code * dim + current[:, 1]
             entry = code * _TICKETS + tickets[position]
             gains[position] = np.sqrt(table.gain.take(entry))
-            ratios[position] = ratio(table.states.take(entry, axis=0))
+            ratios[position] = ratio(table.states.take(entry, axis=0)) ** power
             return ratios[position] * gains[position] > thresholds[position]
 
         if self.groups:

@@ -1,4 +1,4 @@
-"""Markov chains over all ranks: starting them, burning them in, and advancing them."""
+"""Markov chains over all ranks: starting and advancing them."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -19,7 +19,6 @@ Visit = Callable[[Walk, Chunk, int], np.ndarray]
 """Takes one sample of a chunk, given its position in the chain; returns which were finite."""
 
 _START_ATTEMPTS = 64
-_LONGEST_BURN_IN = 1024
 _BETWEEN_CALLBACKS = 4
 
 
@@ -55,7 +54,7 @@ class Sampler:
         """Called on all ranks between batches of work."""
         self.warnings: list[str] = []
         self._hamiltonian = hamiltonian
-        self._tables: dict[int, Proposals] | None = None
+        self.tables: dict[int, Proposals] | None = None
         """The proposals of the last part of the burn-in, which a measurement keeps."""
         groups = len(self.moves.groups)
         self._bytes_per_sweep = 80 * groups + bytes_per_sample([hamiltonian], self.space)
@@ -94,51 +93,7 @@ class Sampler:
         reserved = self.budget.total - self.budget.working
         self.estimated_bytes = reserved + sum(needs.values()) + in_flight * per_walker
 
-    def equilibrate(
-        self, psi: State, start: Any = None, step: int = 0, *, roughly: bool = False
-    ) -> np.ndarray:
-        """Configurations distributed as |psi|^2, from `start` or from random ones.
-
-        With `roughly`, the automatic burn-in does not wait for slow modes to settle.
-        """
-        configs = self._start(psi, start, step)
-        stream = Stream(self.options.seed, Purpose.BURN_IN, step)
-
-        def sweep(configs: np.ndarray, first: int, last: int) -> np.ndarray:
-            # Only fixed proposals lead exactly to |psi|^2, so the second half does not tune them.
-            self._tables = tables = self.moves.proposals(configs) if first else None
-            for piece in _pieces(range(first, last)):
-                # Far from equilibrium a truncated ratio may be 0 / 0; that move is just rejected.
-                configs = self.advance(psi, configs, stream, piece, sweeps=1, tables=tables).configs
-                self.callback()
-            return configs
-
-        if self.options.burn_in is not None:
-            half = (self.options.burn_in + 1) // 2
-            return sweep(sweep(configs, 0, half), half, self.options.burn_in)
-        # Neither few walkers nor the slow spread of holes along a lattice show a drift early on.
-        extent = max(getattr(self.space.lattice, "shape", [round(self.space.n_sites**0.5)]))
-        done = min(max(8, 128 // self.walkers, 2 * extent), _LONGEST_BURN_IN // 2)
-        done //= 1 if start is None else 2
-        configs = sweep(configs, 0, done)
-        if roughly:
-            return sweep(configs, done, 2 * done)
-        before = self.log_abs(psi, configs)
-        while done < _LONGEST_BURN_IN:
-            configs, done = sweep(configs, done, 2 * done), 2 * done
-            after = self.log_abs(psi, configs)
-            # Ranks of the changes, so that a few walkers far out do not hide the others' drift.
-            change = np.nan_to_num(after - before, posinf=1e9, neginf=-1e9)
-            order = np.sign(np.round(change, 4)) * (1 + np.argsort(np.argsort(abs(change))))
-            if abs(order.sum()) <= 2.5 * np.linalg.norm(order):
-                return configs
-            before = after
-        self.warnings.append(
-            f"The walkers were still drifting after {done} sweeps. Set `burn_in` higher than that."
-        )
-        return configs
-
-    def _start(self, psi: State, start: Any, step: int) -> np.ndarray:
+    def start(self, psi: State, start: Any, step: int) -> np.ndarray:
         """Configurations of non-zero amplitude."""
         stream, space = Stream(self.options.seed, Purpose.START, step), self.space
         everyone = range(self.walkers)
@@ -197,8 +152,12 @@ class Sampler:
         *,
         sweeps: int | None = None,
         tables: dict[int, Proposals] | None = None,
+        power: float = 1.0,
     ) -> Advance:
-        """For each position along the chains, sweep and then `visit`. One walk serves them all."""
+        """For each position along the chains, sweep and then `visit`. One walk serves them all.
+
+        The sweeps sample |psi|^(2 power).
+        """
         sweeps = sweeps or self.options.sweeps
         tables = tables or self.moves.proposals(configs)
         sites = self.space.n_sites
@@ -212,7 +171,7 @@ class Sampler:
                 for position in positions:
                     for sweep in range(position * sweeps, (position + 1) * sweeps):
                         uniforms = stream.uniforms(sweep, chunk.walkers, len(self.moves.groups))
-                        counts += self.moves.sweep(walk, tables, chunk.pad(uniforms))
+                        counts += self.moves.sweep(walk, tables, chunk.pad(uniforms), power)
                     if visit is not None:
                         counts[2, :count] += ~visit(walk, chunk, position)
                 current = walk.configs
@@ -230,8 +189,8 @@ class Sampler:
     def run(self, psi: State, configs: np.ndarray, visit: Visit) -> float:
         """Visit every sample of a measurement, from walkers in equilibrium; the acceptance."""
         stream = Stream(self.options.seed, Purpose.MEASURE)
-        tables, accepted = self._tables or self.moves.proposals(configs), 0.0
-        for positions in _pieces(range(self.length)):
+        tables, accepted = self.tables or self.moves.proposals(configs), 0.0
+        for positions in pieces(range(self.length)):
             configs, acceptance, faulty = self.advance(
                 psi, configs, stream, positions, visit, tables=tables
             )
@@ -273,7 +232,7 @@ def bytes_per_sample(operators: Sequence[Observable], space: Space) -> int:
     return total
 
 
-def _pieces(whole: range) -> Iterator[range]:
+def pieces(whole: range) -> Iterator[range]:
     return (whole[i : i + _BETWEEN_CALLBACKS] for i in range(0, len(whole), _BETWEEN_CALLBACKS))
 
 

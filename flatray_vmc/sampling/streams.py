@@ -15,6 +15,7 @@ class Purpose(IntEnum):
     BURN_IN = 1
     OPTIMIZE = 2
     MEASURE = 3
+    ANNEAL = 4
 
 
 class Stream(NamedTuple):

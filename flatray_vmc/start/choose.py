@@ -10,6 +10,7 @@ from flatray.backend import Place, to_numpy
 from flatray_vmc.parallel import world
 from flatray_vmc.physics import Hamiltonian, exact_expectation
 from flatray_vmc.sampling import NumericalFault, Sampling, sampled_energy
+from flatray_vmc.sampling.burn_in import annealed
 from flatray_vmc.start.gates import BondHamiltonian
 from flatray_vmc.start.patterns import all_patterns, pinned_pattern
 from flatray_vmc.start.tensors import (
@@ -30,6 +31,7 @@ SEARCH = (Stage(0.1, 8, pinned=True), Stage(0.1, 16), Stage(0.04, 6), Stage(0.01
 GROWTH = (Stage(0.1, 6), Stage(0.04, 6), Stage(0.015, 4))
 RACE = (256, 1024)
 """The samples per start in each round of the choice."""
+RACING_WALKERS = 64
 MAX_SUMMED = 4096
 """Up to this many configurations, summing over all of them is cheaper than sampling."""
 
@@ -99,8 +101,9 @@ def simple_update(
     evolution.run(SEARCH, callback)
     host = Place("numpy", "float64" if hamiltonian.is_real else "complex128")
     candidates = [finished(start, host, "auto") for start in range(count)]
-    walkers = world().broadcast(evolution.ensemble.likely_configs(np.random.default_rng(seed)))
-    evolution.keep([lowest(candidates, hamiltonian, seed, callback, walkers)], bond_dim)
+    # Half the usual chi is enough to rank them.
+    candidates = [x.with_chi(2 * search_dim) if x.truncates else x for x in candidates]
+    evolution.keep([lowest(candidates, hamiltonian, seed, callback)], bond_dim)
     if bond_dim > search_dim:
         evolution.run(GROWTH, callback)
     return finished(0, place, chi)
@@ -111,24 +114,22 @@ def lowest(
     hamiltonian: Hamiltonian,
     seed: int,
     callback: Callable[[], object],
-    walkers: Sequence[np.ndarray | None] | None = None,
 ) -> int:
-    """The state of lowest energy. Those that a few samples cannot tell from it get more.
-
-    `walkers` holds, for each state, the configurations from which its chains start.
-    """
+    """The state of lowest energy. Those that a few samples cannot tell from it get more."""
     space, running = hamiltonian.space, list(range(len(states)))
     if space.size <= MAX_SUMMED:
         return world().broadcast(min(running, key=lambda k: _summed_energy(states[k], hamiltonian)))
+    walkers: dict[int, np.ndarray] = {}
     for samples in RACE:
         if len(running) == 1:
             break
-        options = Sampling(samples=samples, walkers=128, burn_in=8, seed=seed)
+        options = Sampling(samples=samples, walkers=RACING_WALKERS, burn_in=2, seed=seed)
         energies = {}
         for k in running:
             try:
-                start = walkers[k] if walkers else None
-                energies[k] = sampled_energy(states[k], hamiltonian, options, start=start)
+                if k not in walkers:
+                    walkers[k] = annealed(states[k], hamiltonian, options)
+                energies[k] = sampled_energy(states[k], hamiltonian, options, start=walkers[k])
             except NumericalFault:
                 if not energies and k == running[-1]:
                     raise

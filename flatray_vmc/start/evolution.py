@@ -33,8 +33,6 @@ from flatray_vmc.start.tensors import (
 SMALLEST_WEIGHT = 1e-6
 """Relative to a bond's largest. Dividing by smaller ones would magnify rounding errors."""
 
-DRAWS = 4096
-
 
 class Ensemble:
     """Several PEPS on one lattice, with weights on their bonds, that evolve in place."""
@@ -142,14 +140,6 @@ class Ensemble:
         for roots in self.roots:
             squares = np.einsum("aik...,aik->ai...", squares, roots**2)
         return squares / squares.sum(axis=2, keepdims=True)
-
-    def likely_configs(self, rng: np.random.Generator) -> list[np.ndarray | None]:
-        """For each start, some configurations of the space drawn site by site; None if it fails."""
-        space, found = self.space, []
-        for bounds in self.probabilities().cumsum(axis=2)[..., :-1]:
-            configs = (rng.random((DRAWS, space.n_sites, 1)) > bounds).sum(axis=2)
-            found.append(configs[space.contains(configs)])
-        return [configs if len(configs) else None for configs in found]
 
     def resized(self, bond_dim: int, starts: list[int] | slice = slice(None)) -> "Ensemble":
         """Some of the starts, with each sector of each bond cut or padded with zeros."""

@@ -69,13 +69,14 @@ def test_a_lone_walker_hardly_tunes_its_own_proposals():
 def test_proposals_are_fixed_from_the_middle_of_the_burn_in(monkeypatch, burn_in):
     used, sweep = [], Moves.sweep
 
-    def recorded(moves, walk, tables, uniforms):
+    def recorded(moves, walk, tables, *more):
         used.append(tables)
-        return sweep(moves, walk, tables, uniforms)
+        return sweep(moves, walk, tables, *more)
 
     monkeypatch.setattr(Moves, "sweep", recorded)
     H = SYSTEMS["hubbard"]()
     sample(toy(H.space), H, samples=16, burn_in=burn_in)
+    del used[:16]  # The annealed rivals, which are dropped.
     assert all(tables is used[-1] for tables in used[len(used) // 2 :])
 
 

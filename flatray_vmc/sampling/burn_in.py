@@ -1,0 +1,120 @@
+"""Bringing walkers to the distribution |psi|^2.
+
+In an ordered state, random walkers get trapped: a spin or a hole in the wrong domain stays there
+for hundreds of sweeps. Population annealing frees them. It raises the power of |psi| from 0 to 2,
+and on the way copies heavy walkers over light ones. The price is that they become relatives.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from flatray_vmc.physics import Hamiltonian
+from flatray_vmc.sampling.options import Sampling
+from flatray_vmc.sampling.sampler import Sampler, pieces
+from flatray_vmc.sampling.streams import Purpose, Stream
+from flatray_vmc.states.protocol import State
+
+_LONGEST = 1024
+_SHORTEST_ANNEALING = 4
+
+
+def equilibrate(sampler: Sampler, psi: State, start: Any = None) -> np.ndarray:
+    """Walkers for a measurement, from `start` or from random ones. Fixes the proposals."""
+    burn, given = _BurnIn(sampler, psi, 0), sampler.options.burn_in
+    half, whole = burn.lengths(start)
+    configs, rivals = sampler.start(psi, start, 0), None
+    if start is None and half >= _SHORTEST_ANNEALING:
+        sweeps = min(half, burn.usual)
+        rivals = burn.sweep(burn.anneal(configs, sweeps), sweeps, 2 * sweeps)
+    configs = burn.sweep(configs, 0, half)
+    before = sampler.log_abs(psi, configs) if given is None else None
+    configs = burn.sweep(configs, half, whole)
+    if rivals is not None:
+        # Independent walkers give the better error bar, so they stay unless they are trapped.
+        theirs = sampler.log_abs(psi, rivals)
+        if _lie_below(sampler.log_abs(psi, configs), theirs):
+            configs, before, whole = burn.sweep(rivals, whole, 2 * whole), theirs, 2 * whole
+    while before is not None and _drift(before, after := sampler.log_abs(psi, configs)):
+        if whole >= _LONGEST:
+            sampler.warnings.append(
+                f"The walkers were still drifting after {whole} sweeps. Set `burn_in` higher "
+                "than that."
+            )
+            break
+        configs, before, whole = burn.sweep(configs, whole, 2 * whole), after, 2 * whole
+    return configs
+
+
+def equilibrate_roughly(sampler: Sampler, psi: State, start: Any, step: int = 0) -> np.ndarray:
+    """Walkers that go on to many more sweeps, so that they may be relatives and still drift."""
+    burn = _BurnIn(sampler, psi, step)
+    (half, whole), configs = burn.lengths(start), sampler.start(psi, start, step)
+    if start is None and half >= _SHORTEST_ANNEALING:
+        return burn.sweep(burn.anneal(configs, half), half, whole)
+    return burn.sweep(burn.sweep(configs, 0, half), half, whole)
+
+
+def annealed(psi: State, hamiltonian: Hamiltonian, options: Sampling) -> np.ndarray:
+    """Walkers straight from the annealing: the cheapest start for a rough energy."""
+    sampler = Sampler(psi, hamiltonian, options, 1)
+    sampler.fit(psi.bytes_per_walker(derivatives=False), {}, psi)
+    burn = _BurnIn(sampler, psi, 0)
+    return burn.anneal(sampler.start(psi, None, 0), burn.usual)
+
+
+class _BurnIn:
+    def __init__(self, sampler: Sampler, psi: State, step: int) -> None:
+        self._sampler, self._psi, self._step = sampler, psi, step
+        # A defect needs time to cross a domain, and few walkers show a drift only late.
+        extent = max(getattr(psi.space.lattice, "shape", [round(psi.space.n_sites**0.5)]))
+        self.usual = min(max(8, 2 * extent, 128 // sampler.walkers), _LONGEST // 2)
+
+    def lengths(self, start: Any) -> tuple[int, int]:
+        """The sweeps of the first half, and of both."""
+        if (given := self._sampler.options.burn_in) is not None:
+            return (given + 1) // 2, given
+        half = self.usual if start is None else self.usual // 2
+        return half, 2 * half
+
+    def sweep(self, configs: np.ndarray, first: int, last: int) -> np.ndarray:
+        sampler = self._sampler
+        stream = Stream(sampler.options.seed, Purpose.BURN_IN, self._step)
+        # Only fixed proposals lead exactly to |psi|^2, so only the first half tunes them.
+        sampler.tables = tables = sampler.moves.proposals(configs) if first else None
+        for piece in pieces(range(first, last)):
+            # Far from equilibrium a truncated ratio may be 0 / 0; that move is just rejected.
+            configs = sampler.advance(
+                self._psi, configs, stream, piece, sweeps=1, tables=tables
+            ).configs
+            sampler.callback()
+        return configs
+
+    def anneal(self, configs: np.ndarray, sweeps: int) -> np.ndarray:
+        """From uniformly random walkers."""
+        sampler, psi, count = self._sampler, self._psi, len(configs)
+        stream = Stream(sampler.options.seed, Purpose.ANNEAL, self._step)
+        for k in range(sweeps):
+            log_abs = np.nan_to_num(sampler.log_abs(psi, configs), nan=-1e9, posinf=-1e9)
+            ends = np.cumsum(np.exp(2 / sweeps * (log_abs - log_abs.max())))
+            marks = (np.arange(count) + stream.uniforms(sweeps + k, range(1), 1)[0]) / count
+            configs = configs[np.searchsorted(ends / ends[-1], marks)]
+            configs = sampler.advance(
+                psi, configs, stream, range(k, k + 1), sweeps=1, power=(k + 1) / sweeps
+            ).configs
+            sampler.callback()
+        return configs
+
+
+def _lie_below(ours: np.ndarray, theirs: np.ndarray) -> bool:
+    """Whether two sets of log|psi| differ by more than chance."""
+    with np.errstate(all="ignore"):
+        error = np.sqrt((ours.var() + theirs.var()) / len(ours))
+        return bool(theirs.mean() - ours.mean() > max(0.5, 4 * error))
+
+
+def _drift(before: np.ndarray, after: np.ndarray) -> bool:
+    """By the ranks of the changes, so that a few walkers far out do not hide the others' drift."""
+    change = np.nan_to_num(after - before, posinf=1e9, neginf=-1e9)
+    order = np.sign(np.round(change, 4)) * (1 + np.argsort(np.argsort(abs(change))))
+    return bool(abs(order.sum()) > 2.5 * np.linalg.norm(order))

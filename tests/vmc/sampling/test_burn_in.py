@@ -1,0 +1,50 @@
+"""Walkers that start at random reach |psi|^2, also where single moves would keep them trapped."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from flatray_vmc.driver import optimize, sample
+from flatray_vmc.physics import Square, heisenberg
+from flatray_vmc.sampling import Sampling
+from flatray_vmc.sampling.burn_in import annealed
+from tests.vmc.toy import toy
+
+H = heisenberg(Square((1, 10)))
+CONFIGS = H.space.enumerate()
+
+
+def moment(configs):
+    """Of the down spins on the left half: 0 to 5. A move changes it by at most one."""
+    return configs[:, :5].sum(axis=1)
+
+
+def with_wells(log_abs_by_moment):
+    flat = toy(H.space, spread=0)
+    table = np.exp(np.array(log_abs_by_moment, float))[moment(CONFIGS)]
+    return replace(flat, table=table, parameters=0 * flat.parameters)
+
+
+# Most random walkers start at the moments 2 and 3, behind a wall that they cannot climb.
+TRAP = [0, 0, 0, 0, -12, 9]
+
+
+@pytest.mark.filterwarnings("ignore:The walkers are nearly frozen")
+@pytest.mark.parametrize("burn_in", [None, 40])
+def test_a_measurement_leaves_a_trap(burn_in):
+    configs = sample(with_wells(TRAP), H, samples=2048, burn_in=burn_in)
+    assert (moment(configs) == 5).all()
+
+
+def test_an_optimisation_leaves_a_trap():
+    run = optimize(with_wells(TRAP), H, steps=1, samples=2048, learning_rate=1e-9)
+    assert (moment(run.configs) == 5).all()
+
+
+def test_annealing_weighs_separate_wells_rightly():
+    psi = with_wells([-12, 1, -12, -12, 0.5, -12])
+    weights = np.bincount(moment(CONFIGS), psi.vector() ** 2)
+    configs = annealed(psi, H, Sampling(samples=16384, walkers=16384))
+    # Without the copying, the two wells would get equal shares.
+    assert (moment(configs) == 1).mean() == pytest.approx(weights[1] / weights.sum(), abs=0.03)
