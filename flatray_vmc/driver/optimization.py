@@ -46,9 +46,10 @@ def optimize(
 
     `options` are the fields of `Sampling` (samples, walkers, sweeps, burn_in, seed, memory,
     threads) and of `Optimizer` (method, solver, learning_rate, shift, momentum, schedule,
-    decay_steps, max_step, average). Walkers begin at the configurations `start`, or at random, and
-    are burnt in either way. `callback(record, state)` runs on every rank after each step; if it
-    returns True on any, the run ends. A `NumericalFault` carries the steps so far as `result`.
+    decay_steps, max_step, blur, average). Walkers begin at the configurations `start`, or at
+    random, and are burnt in either way. `callback(record, state)` runs on every rank after each
+    step; if it returns True on any, the run ends. A `NumericalFault` carries the steps so far as
+    `result`.
     """
     steps = whole_number("steps", steps, 0)
     sampling, optimizer = split_options(options, Sampling, Optimizer)

@@ -120,10 +120,10 @@ def bytes_per_step(
     once, and a sum once per rank. There is one walker per sample; a few scalars are left out.
     """
     vector, others = 8 * parameters * ranks, ranks - 1
-    walkers = samples * (sites + 12 + 16)
+    walkers = samples * (sites + 12 + 24)
     if solver == "samples":
         traded = samples * columns * itemsize * others // ranks
-        return walkers + vector + traded + 8 * samples**2 * others + samples * (16 + 2 * slices)
+        return walkers + vector + traded + 8 * samples**2 * others + samples * (24 + 2 * slices)
     if solver == "parameters":
         return walkers + 2 * vector + 8 * parameters * (parameters * others + 1)
     return walkers + vector * (1 + iterations) + 8 * parameters

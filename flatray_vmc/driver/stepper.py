@@ -12,7 +12,8 @@ from flatray_vmc.driver.plan import OPTIMIZING_LENGTH, plan_steps
 from flatray_vmc.optimizers import Jacobian, Optimizer, natural_update
 from flatray_vmc.optimizers.options import energy_scale
 from flatray_vmc.physics import Hamiltonian
-from flatray_vmc.sampling import NumericalFault, Sampler, Sampling, local_values, matched
+from flatray_vmc.sampling import NumericalFault, Sampler, Sampling, matched
+from flatray_vmc.sampling.blur import blurred_samples
 from flatray_vmc.sampling.burn_in import equilibrate_roughly
 from flatray_vmc.sampling.chunks import Chunk
 from flatray_vmc.sampling.sampler import Advance, fault_at, replace_walkers
@@ -48,6 +49,7 @@ class StepRecord:
 
 class _Batch(NamedTuple):
     energies: np.ndarray
+    weights: np.ndarray
     squared_norms: np.ndarray
     slices: list[Slice]
 
@@ -134,28 +136,41 @@ class Stepper:
         advance, batches, notes = self._sample(configs)
 
         # Rows are ordered by chunk, then by position; statistics need (walker, position).
-        energies = np.zeros((len(sampler.own), sampler.length), complex)
-        norms = np.zeros(energies.shape)
         order = sorted(batches)
-        for first, position in order:
-            batch = batches[first, position]
-            energies[first : first + len(batch.energies), position] = batch.energies
-            norms[first : first + len(batch.energies), position] = batch.squared_norms
-        rows = np.concatenate([np.zeros(0), *(batches[key].energies for key in order)])
+
+        def own_rows(field: str) -> np.ndarray:
+            return np.concatenate([np.zeros(0), *(getattr(batches[key], field) for key in order)])
+
+        def of_all(field: str, dtype: type = float) -> np.ndarray:
+            table: np.ndarray = np.zeros((len(sampler.own), sampler.length), dtype)
+            for first, position in order:
+                values = getattr(batches[first, position], field)
+                table[first : first + len(values), position] = values
+            return sampler.ranks.gather(table if table.imag.any() else table.real)
+
+        rows, own_weights = own_rows("energies"), own_rows("weights")
+        energies, weights = of_all("energies", complex), of_all("weights")
+        if not weights.any():
+            raise NumericalFault(
+                "Every blurred sample has amplitude zero. The state is unchanged. Use more "
+                "`samples`, or a lower `blur`."
+            )
+        norm = np.quantile(of_all("squared_norms"), 0.5, method="inverted_cdf", weights=weights)
         blocks = [batches.pop(key).slices for key in order]
-        energies = sampler.ranks.gather(energies if energies.imag.any() else energies.real)
-        energy = estimate(energies.real.T)
+        mean = float(np.average(energies.real, weights=weights))
+        # To first order, a ratio of means scatters as the mean of these.
+        error = estimate((weights / weights.mean() * (energies.real - mean)).T).error
 
         rate = self.optimizer.rate(self.steps, self._energy_scale)
         with np.errstate(all="ignore"):
             update = natural_update(
-                Jacobian(blocks, psi.parameters, sampler.ranks, self.plan.workspace),
+                Jacobian(blocks, psi.parameters, sampler.ranks, self.plan.workspace, own_weights),
                 rows,
                 self._history,
                 self.optimizer,
                 solver=self.plan.solver,
                 rate=rate,
-                squared_norm=float(np.median(sampler.ranks.gather(norms))),
+                squared_norm=float(norm),
                 sites=sampler.space.n_sites,
             )
             place = place_of(psi.parameters)
@@ -169,9 +184,9 @@ class Stepper:
         state = psi.with_parameters(place.put(parameters))
         record = StepRecord(
             step=self.steps + 1,
-            energy=energy.mean,
-            error=energy.error,
-            variance=energy.variance + float(np.mean(energies.imag**2)),
+            energy=mean,
+            error=error,
+            variance=float(np.average(abs(energies - mean) ** 2, weights=weights)),
             acceptance=advance.acceptance,
             learning_rate=rate,
             step_length=update.length,
@@ -196,17 +211,22 @@ class Stepper:
 
         def visit(walk: Walk, chunk: Chunk, position: int) -> np.ndarray:
             count = len(chunk.walkers)
-            values, slices = local_values(walk, [self.hamiltonian], derivatives=True)
+            uniforms = chunk.pad(blurs.uniforms(position, chunk.walkers, 1))[:, 0]
+            energies, weights, slices = blurred_samples(
+                self.state, walk, self.hamiltonian, self.optimizer.blur, uniforms
+            )
             if count < chunk.size:
                 slices = [Slice(v[:count, :], choice[:count], n) for v, choice, n in slices]
             # A copy, as a choice may be a view of configurations that move on.
             slices = [s._replace(choice=s.choice.astype(np.int16)) for s in slices]
             norms = sum(backend.xp.vecdot(s.values, s.values) for s in slices)
-            batch = _Batch(values[:count, 0], to_numpy(norms).real, slices)
+            norms = np.where(weights[:count] == 0, 0, to_numpy(norms).real)
+            batch = _Batch(energies[:count], weights[:count], norms, slices)
             batches[chunk.own.start, position % sampler.length] = batch
-            return np.isfinite(batch.energies) & np.isfinite(batch.squared_norms)
+            return np.isfinite(batch.energies + batch.weights + batch.squared_norms)
 
         stream = Stream(sampler.options.seed, Purpose.OPTIMIZE, self.steps)
+        blurs = stream._replace(purpose=Purpose.BLUR)
         notes: list[str] = []
         for attempt in range(_ATTEMPTS):
             batches.clear()

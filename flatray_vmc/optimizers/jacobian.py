@@ -1,7 +1,8 @@
-"""The centred log-derivatives, O[sample, parameter] = (d log psi - its mean) / sqrt(samples).
+"""The centred log-derivatives, O[sample, parameter] = (d log psi - its mean) * sqrt(w / sum of w).
 
-Each rank holds the rows of its own samples, on its device, in slices and not centred. Vectors and
-small matrices are host arrays in double precision, and centring happens there.
+The samples have the weights w, in the mean too. Each rank holds the rows of its own samples, on its
+device, in slices and not centred. Vectors and small matrices are host arrays in double precision,
+and centring happens there: it projects out the vector sqrt(w).
 """
 
 import itertools
@@ -29,10 +30,15 @@ class Stretch(NamedTuple):
 
 class Jacobian:
     def __init__(
-        self, blocks: list[list[Slice]], parameters: Array, ranks: Ranks, workspace: int = 2**28
+        self,
+        blocks: list[list[Slice]],
+        parameters: Array,
+        ranks: Ranks,
+        workspace: int = 2**28,
+        weights: np.ndarray | None = None,
     ) -> None:
-        """Takes over `blocks`, the slices of successive batches. Temporaries keep within a few
-        times `workspace` bytes."""
+        """Takes over `blocks`, the slices of successive batches, whose samples have `weights`.
+        Temporaries keep within a few times `workspace` bytes."""
         self.ranks, self.size, self._workspace = ranks, parameters.shape[0], workspace
         self._backend, self._like = backend_of(parameters), parameters
         self._dtype = np.dtype(self._backend.dtype_name(parameters))
@@ -55,16 +61,19 @@ class Jacobian:
         """The rows on each rank."""
         self.scale: np.ndarray | None = None
         """Optional factors on the columns."""
+        self._roots = np.repeat(np.ones(own) if weights is None else np.sqrt(weights), self.parts)
+        self._total = ranks.sum(np.array([self._roots @ self._roots / self.parts]))[0]
         self._blocks = self._merged(blocks)
 
     def _merged(self, blocks: list[list[Slice]]) -> list[list[Slice]]:
         """Few large blocks multiply faster; joining all at once would double the memory."""
-        xp, merged = self._backend.xp, []
+        xp, merged, done = self._backend.xp, [], 0
         limit = self._workspace // (self.columns * self.parts * self._dtype.itemsize)
         while blocks:
             lengths = np.cumsum([len(block[0].choice) for block in blocks])
             count = max(1, int(np.searchsorted(lengths, limit, side="right")))
-            joined = []
+            joined, height = [], self.parts * int(lengths[count - 1])
+            roots, done = self._put(self._roots[done : done + height, None]), done + height
             for pieces in zip(*blocks[:count], strict=True):
                 values = self._join([piece.values for piece in pieces])
                 choice = np.repeat(np.concatenate([piece.choice for piece in pieces]), self.parts)
@@ -72,7 +81,8 @@ class Jacobian:
                     values = self._backend.astype(values, np.result_type(self._dtype, 1j).name)
                     values = xp.stack([xp.real(values), xp.imag(values)], axis=1)
                     values = self._backend.reshape(values, (len(choice), values.shape[-1]))
-                values = self._backend.astype(values, self._dtype.name)
+                values = self._backend.astype(values, self._dtype.name) * roots
+                values = xp.where(roots == 0, xp.zeros_like(values), values)
                 joined.append(Slice(values, choice, pieces[0].choices))
             del blocks[:count]
             merged.append(joined)
@@ -90,12 +100,12 @@ class Jacobian:
             values = np.stack([values.real, values.imag], axis=1).ravel()
         elif self.dtype.kind != "c":
             values = values.real
-        return self._centred(values.astype(self.dtype))
+        return self._centred(values.astype(self.dtype) * self._roots)
 
     def _centred(self, rows: np.ndarray) -> np.ndarray:
-        rows = rows.reshape(-1, self.parts)
-        mean = self.ranks.sum(rows.sum(axis=0)) / self.samples
-        return (rows - mean).ravel() / np.sqrt(self.samples)
+        rows, roots = rows.reshape(-1, self.parts), self._roots.reshape(-1, self.parts)
+        mean = self.ranks.sum((roots * rows).sum(axis=0)) / self._total
+        return (rows - roots * mean).ravel() / np.sqrt(self._total)
 
     def times(self, vector: np.ndarray) -> np.ndarray:
         """The own rows of O @ vector."""
@@ -131,8 +141,9 @@ class Jacobian:
         """O^H O, valid on rank 0."""
         backend, xp = self._backend, self._backend.xp
         own_part = np.arange(self.counts[self.ranks.rank]) % self.parts
-        means = [self._weighted_sum((own_part == p) / self.samples) for p in range(self.parts)]
-        mean = self._put(np.stack(means))
+        shares = self._roots / self._total
+        means = [self._weighted_sum((own_part == p) * shares) for p in range(self.parts)]
+        mean, done = self._put(np.stack(means)), 0
         matrix = np.zeros((self.size, self.size), self.dtype)
         height = self.parts * max(1, self._workspace // (self.size * self.dtype.itemsize))
         for block in self._blocks:
@@ -144,7 +155,12 @@ class Jacobian:
                     pieces.append(
                         backend.reshape(piece, (-1, self.parts, choices * piece.shape[2]))
                     )
-                dense = backend.reshape(xp.concat(pieces, axis=2) - mean, (-1, self.size))
+                roots = self._roots[done : done + rows.stop - rows.start]
+                done += len(roots)
+                dense = xp.concat(pieces, axis=2)
+                pieces.clear()
+                dense -= self._put(roots.reshape(-1, self.parts, 1)) * mean
+                dense = backend.reshape(dense, (-1, self.size))
                 adjoint = backend.swap(backend.conj(dense))
                 for i, j in self._tiles(self.size):
                     matrix[i, j] += backend.to_numpy(backend.matmul(adjoint[i, :], dense[:, j]))
@@ -173,10 +189,10 @@ class Jacobian:
                 matrix[i, j] += backend.to_numpy(tile)
             panel.clear()
         matrix = self._completed(matrix)
+        unit = self.ranks.gather(self._roots[:: self.parts].copy()) / np.sqrt(self._total)
         if self.ranks.is_root:
-            grid = matrix.reshape(self.samples, self.parts, self.samples, self.parts)
-            grid -= grid.mean(axis=0, keepdims=True)
-            grid -= grid.mean(axis=2, keepdims=True)
+            for p, q in itertools.product(range(self.parts), repeat=2):
+                _project_out(matrix[p :: self.parts, q :: self.parts], unit)
         return matrix
 
     def _tiles(self, length: int) -> Iterator[tuple[slice, slice]]:
@@ -191,7 +207,7 @@ class Jacobian:
         matrix = self.ranks.sum_on_root(lower)
         if self.ranks.is_root:
             for i, j in self._tiles(len(matrix)):
-                matrix[i, j] /= self.samples
+                matrix[i, j] /= self._total
                 if i != j:
                     matrix[j, i] = matrix[i, j].conj().T
         return matrix
@@ -256,6 +272,15 @@ class Jacobian:
             self._put(np.concatenate([rows[:, low:high] for rows in incoming]))
             for low, high in itertools.pairwise(ends)
         ]
+
+
+def _project_out(matrix: np.ndarray, unit: np.ndarray) -> None:
+    """(1 - u u^T) M (1 - u u^T) in place, a few rows at a time."""
+    spans = list(_spans(len(unit), 16))
+    across = sum(unit[rows] @ matrix[rows] for rows in spans)
+    for rows in spans:
+        matrix[rows] -= np.outer(unit[rows], across)
+        matrix[rows] -= np.outer(matrix[rows] @ unit, unit)
 
 
 def _spans(length: int, width: int) -> Iterator[slice]:

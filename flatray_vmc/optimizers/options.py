@@ -22,7 +22,7 @@ SCHEDULES = {
 """Factors on the learning rate, by x = steps done / decay_steps. None knows the length of the
 run, so a run that is continued equals one that was long from the start."""
 
-_RATE = 0.2
+_RATE = 0.3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +43,9 @@ class Optimizer:
     decay_steps: int = 40
     max_step: float | None = 0.05
     """Bounds the distance that one step moves the state, per square root of the sites."""
+    blur: float = 0.9
+    """How often a sample tries one of the Hamiltonian's moves, and is reweighted. That finds the
+    small amplitudes on which much of the gradient lies. With 0, the samples follow |psi|^2."""
     average: float = 0.1
     """The result is a running mean of the parameters, which trails by about this share of the
     steps. It cancels much of their noise. With 0, the result is the last step's."""
@@ -54,6 +57,7 @@ class Optimizer:
             "schedule": one_of("schedule", self.schedule, SCHEDULES),
             "shift": real_number("shift", self.shift, allow_zero=True),
             "decay_steps": whole_number("decay_steps", self.decay_steps, 1),
+            "blur": real_number("blur", self.blur, below=1, allow_zero=True),
             "average": real_number("average", self.average, below=1, allow_zero=True),
         }
         for name in ("learning_rate", "max_step"):

@@ -16,6 +16,7 @@ class Purpose(IntEnum):
     OPTIMIZE = 2
     MEASURE = 3
     ANNEAL = 4
+    BLUR = 5
 
 
 class Stream(NamedTuple):

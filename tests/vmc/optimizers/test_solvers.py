@@ -24,15 +24,18 @@ def problem(place, samples=40, phases=False, seed=0, workspace=2**28, duplicate=
         slices.append((values, choice, choices))
         dense.append(np.einsum("bc,bn->bcn", np.eye(choices)[choice], values).reshape(samples, -1))
     energies = (rng.normal(size=samples) + 1j * rng.normal(size=samples))[rows]
-    O, e = (x - x.mean(axis=0) for x in (np.hstack(dense), energies))
+    weights = np.ones(samples) if duplicate else rng.random(samples) * (np.arange(samples) != 3)
+    shares = weights / weights.sum()
+    O, e = (((x - shares @ x).T * np.sqrt(shares)).T for x in (np.hstack(dense), energies))
+    slices[0][0][weights == 0] = np.nan  # as at a zero of the wavefunction
     if not place.dtype.startswith("complex"):
         O, e = np.vstack([O.real, O.imag]), np.concatenate([e.real, e.imag])
     blocks = [
         [Slice(place.put(v[part], dtype.name), choice[part], n) for v, choice, n in slices]
         for part in (slice(samples // 2), slice(samples // 2, None))
     ]
-    jacobian = Jacobian(blocks, place.put(np.zeros(SIZE)), Ranks(), workspace)
-    return jacobian, energies, O / np.sqrt(samples), e / np.sqrt(samples)
+    jacobian = Jacobian(blocks, place.put(np.zeros(SIZE)), Ranks(), workspace, weights)
+    return jacobian, energies, O, e
 
 
 def least_squares(O, e, shift, guess=0, scale=1):

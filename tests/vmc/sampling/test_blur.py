@@ -1,0 +1,52 @@
+"""Summed over every configuration and every move, the weights give back |psi|^2 exactly."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from flatray_vmc.driver import optimize
+from flatray_vmc.physics import Square, exact_expectation, heisenberg, hubbard, ising, t_j
+from flatray_vmc.sampling.blur import blurred_samples
+from tests.vmc.toy import toy
+
+MODELS = {
+    "hubbard": lambda: hubbard(Square((2, 2)), t_prime=0.3, U=4, n_up=2, n_down=1),
+    "t-j": lambda: t_j(Square((2, 2)), J=0.4, n_up=2, n_down=1),
+    "heisenberg": lambda: heisenberg(Square((2, 3))),
+    "ising": lambda: ising(Square((2, 2)), h=1.0),
+}
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("zeros", [False, True])
+@pytest.mark.parametrize("model", MODELS)
+def test_the_weights_undo_the_moves(model, zeros):
+    H = MODELS[model]()
+    psi, configs = toy(H.space), H.space.enumerate()
+    if zeros:
+        psi = replace(psi, table=psi.table * (np.arange(len(configs)) % 3 > 0))
+    born = abs(psi.vector()) ** 2 / np.sum(abs(psi.vector()) ** 2)
+    configs, chances = configs[born > 0], born[born > 0]
+    # At a blur of 3/4, these draws hit each slot three times, and none a quarter of the time.
+    draws = 4 * sum(len(c.weights) for c in H.connections(configs)[1])
+    total = energy = square = 0
+    for draw in (np.arange(draws) + 0.5) / draws:
+        found = blurred_samples(psi, psi.walk(configs), H, 0.75, np.full(len(configs), draw))
+        assert found.weights.max() <= 4
+        total += chances @ found.weights / draws
+        energy += chances @ (found.weights * found.energies) / draws
+        square += chances @ (found.weights * abs(found.energies) ** 2) / draws
+    plain = blurred_samples(psi, psi.walk(configs), H, 0, np.zeros(len(configs)))
+    assert total == pytest.approx(1)
+    assert energy == pytest.approx(exact_expectation(H, H.space, psi.vector()))
+    assert square == pytest.approx(chances @ abs(plain.energies) ** 2)
+
+
+def test_the_energies_of_the_steps_have_honest_error_bars():
+    H = MODELS["hubbard"]()
+    psi = toy(H.space)
+    steps = optimize(psi, H, steps=60, samples=256, sweeps=3, learning_rate=1e-12).history
+    exact = exact_expectation(H, H.space, psi.vector()).real
+    scores = np.array([(step.energy - exact) / step.error for step in steps])
+    assert abs(scores.mean()) < 0.5 and 0.7 < scores.std() < 1.4
