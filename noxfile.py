@@ -51,6 +51,20 @@ def bench(session: nox.Session) -> None:
 
 
 @nox.session
+def records(session: nox.Session) -> None:
+    """Measure the kept states of docs/accuracy.md again, with new seeds."""
+    session.install("-e", ".", "torch==2.13.0")
+    session.run("python", "benchmarks/records.py", "measure", *session.posargs)
+
+
+@nox.session
+def repeat_records(session: nox.Session) -> None:
+    """Repeat the runs behind those states. Arguments name some of them."""
+    session.install("-e", ".", "torch==2.13.0")
+    session.run("python", "benchmarks/records.py", "repeat", *session.posargs)
+
+
+@nox.session
 def cupy(session: nox.Session) -> None:
     """Check every call against the real CuPy package. With a GPU, run the tests on it too."""
     session.install("-e", ".[cupy]", "array-api-strict", "hypothesis", "pytest")
