@@ -30,7 +30,7 @@ SYSTEMS = {
     "doped-6x6": (lambda: hubbard(Square((6, 6)), U=8, n_up=16, n_down=16), 4, None),
 }
 # Momentum 0.5 doubles the effective learning rate, so SR also runs at twice its default.
-TRIALS = ["method=sr", "method=sr,learning_rate=0.16", "method=spring", "method=march"]
+TRIALS = ["method=sr", "method=sr,learning_rate=0.25", "method=spring", "method=march"]
 
 
 def parse(trial):

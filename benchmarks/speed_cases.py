@@ -143,7 +143,7 @@ class Matrix:
         for system, noise in itertools.product(self.systems, (0.0, 0.05)):
             if system.chi == "exact":
                 continue
-            configs, psi = system.configs(16), system.state()
+            configs, psi = system.configs(64), system.state()
             change = np.random.default_rng(0).normal(size=psi.parameters.shape)
             change *= noise * (4 / system.bond_dim) ** 2
             psi = psi.with_parameters(psi.parameters + change.astype("float32"))

@@ -54,7 +54,7 @@ def print_result(result: Mapping[str, Any]) -> None:
         side = "above" if excess >= 0 else "below"
         say(
             f"Reference   {reference['energy']} ({reference['method']}); "
-            f"this run is {abs(excess):.2%} {side}"
+            f"this run is {100 * abs(excess):.3g}% {side}"
         )
     say(f"Per site    {with_error(result['energy_per_site'], result['error_per_site'])}")
     if (check := result["chi_check"]) and check["mean"] is not None:

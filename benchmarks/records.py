@@ -1,0 +1,97 @@
+"""The energies in docs/accuracy.md: measure the kept states again, or repeat their runs.
+
+    python benchmarks/records.py measure [NAME ...]
+    python benchmarks/records.py repeat [NAME ...]
+    python benchmarks/records.py keep NAME ...
+
+`measure` exits with status 1 if an energy is over four error bars from the kept one. `repeat` runs
+into build/records, and `keep` replaces a record by the finished run there.
+"""
+
+import argparse
+import json
+import math
+import secrets
+import shutil
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+from flatray_vmc.storage import Archive
+
+RECORDS = Path(__file__).parent / "records"
+BUILD = Path("build/records")
+NAMES = sorted(folder.name for folder in RECORDS.iterdir() if (folder / "run.toml").exists())
+
+
+def command(*arguments):
+    subprocess.run([sys.executable, "-m", "flatray_vmc", *map(str, arguments)], check=True)
+
+
+def read(file):
+    return json.loads(file.read_text())
+
+
+def agrees(name, result):
+    kept = read(RECORDS / name / "result.json")
+    bars = (result["energy"] - kept["energy"]) / math.hypot(result["error"], kept["error"])
+    now, then = (
+        f"{x['energy_per_site']:.5f} +/- {x['error_per_site']:.5f}" for x in (result, kept)
+    )
+    print(f"{name}: {now} per site, {bars:+.1f} error bars from the kept {then}\n", flush=True)
+    return abs(bars) <= 4
+
+
+def measured(folder, name):
+    out = BUILD / f"{name}.measured"
+    command("measure", folder, "--seed", 1 + secrets.randbelow(10**6), "--out", out)
+    return read(out / "observables.json")
+
+
+def measure(name):
+    return agrees(name, measured(RECORDS / name, name))
+
+
+def repeat(name):
+    command("run", RECORDS / name / "run.toml", "--out", BUILD / name)
+    if (RECORDS / name / "result.json").exists():
+        # Rounding differs between processors, so a repeat may end in another state.
+        agrees(name, read(BUILD / name / "result.json"))
+    return True
+
+
+def keep(name):
+    run, record = BUILD / name, RECORDS / name
+    result = measured(run, name)
+    del result["observables"]
+    log = (run / "log.jsonl").read_text().splitlines()
+    result["optimisation_seconds"] = round(sum(json.loads(line)["seconds"] for line in log))
+    (record / "result.json").write_text(json.dumps(result, indent=2) + "\n")
+    archive = Archive.read(run / "state.npz")
+    # A run stores the absolute path of its start, which means nothing on another machine.
+    archive.header["run"]["start"] |= tomllib.loads((record / "run.toml").read_text()).get(
+        "start", {}
+    )
+    archive.write(record / "state.npz")
+    for picture in ("energy.png", "pattern.png"):
+        shutil.copy(run / picture, record)
+    return True
+
+
+def main():
+    actions = {action.__name__: action for action in (measure, repeat, keep)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("action", choices=actions)
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(NAMES)}; by default all")
+    args = parser.parse_args()
+    if unknown := set(args.names) - set(NAMES):
+        parser.error(f"unknown records {sorted(unknown)}; choose from {', '.join(NAMES)}")
+    if args.action == "keep" and not args.names:
+        parser.error("name the records to replace")
+    passed = [actions[args.action](name) for name in args.names or NAMES]
+    sys.exit(not all(passed))
+
+
+if __name__ == "__main__":
+    main()
