@@ -108,7 +108,7 @@ def _bonds(space: Space) -> list[Sites]:
     bonds: list[Sites] = list(
         (Square(lattice.shape) if isinstance(lattice, Square) else lattice).bonds
     )
-    ends = tuple(np.array(bonds, int).reshape(-1, 2).T)
+    ends = tuple(np.array(bonds, np.int32).reshape(-1, 2).T)
     graph = coo_array((np.ones(len(bonds)), ends), shape=(space.n_sites, space.n_sites))
     firsts = np.unique(connected_components(graph, directed=False)[1], return_index=True)[1]
     return bonds + list(itertools.pairwise(sorted(firsts.tolist())))

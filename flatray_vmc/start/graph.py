@@ -161,7 +161,7 @@ def _place(hamiltonian: Hamiltonian, backend: str, dtype: str | None, device: An
 
 
 def _adjacency(bonds: Sequence[Bond], sites: int) -> Any:
-    ends = tuple(np.array(bonds, int).reshape(-1, 2).T)
+    ends = tuple(np.array(bonds, np.int32).reshape(-1, 2).T)  # SciPy 1.14 takes no wider ones.
     one_way = coo_array((np.ones(len(bonds)), ends), shape=(sites, sites))
     return (one_way + one_way.T).tocsr()
 

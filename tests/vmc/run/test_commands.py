@@ -237,7 +237,7 @@ def test_a_real_start_turns_complex_with_the_hamiltonian(tiny, tmp_path):
         [*SPINS, "state.symmetry=3", "state.bond_dim=3"],
         [f"model.terms=[{FLUX}]", "compute.dtype=", "start.from=", "start.starts=1"],
     ],
-    ids=["tnf", "nn-peps", "complex tnf", "mps", "graph", "z3", "complex"],
+    ids=["torch tnf", "torch nn-peps", "torch complex tnf", "mps", "graph", "z3", "complex"],
 )
 def test_every_ansatz_runs_resumes_and_reports_honestly(tiny, tmp_path, changes):
     changes = [*changes, "measure.samples=1024", "measure.burn_in=16", "measure.walkers=256"]
