@@ -59,6 +59,24 @@ def test_chains_and_steps_agree_across_backends(backend, dtype):
     )
 
 
+def test_jax_compiles_nothing_after_the_first_steps():
+    jax, events = pytest.importorskip("jax"), []
+
+    def count(name, seconds, **_):
+        if "compile" in name:
+            events.append(name)
+
+    H, totals = hubbard(Square((2, 2)), U=4, n_up=2, n_down=1), []
+    psi = random_peps(H.space, bond_dim=2, dtype="float64", backend="jax")
+    jax.monitoring.register_event_duration_secs_listener(count)
+    try:
+        jax.jit(lambda x: x + 1)(0.0)  # Shows that the listener hears.
+        optimize(psi, H, steps=22, samples=32, callback=lambda *_: totals.append(len(events)))
+    finally:
+        jax.monitoring.unregister_event_duration_listener(count)
+    assert 0 < totals[1] == totals[-1]
+
+
 def test_the_scale_of_the_tensors_changes_no_step(doped):
     psi, H = doped
     scaled = psi.with_parameters(1e4 * psi.parameters)
