@@ -17,14 +17,17 @@ NOISE = {"slightly noisy": 0.01, "noisy": 0.05}
 def simple_update_state():
     """Without noise the tensors conserve both particle numbers, so most entries are zero."""
     psi = fv.simple_update(H, bond_dim=4, chi=8, starts=1, noise=0.0, dtype="float64")
-    return psi, fv.sample(psi, H, samples=32, walkers=32, burn_in=6)
+    return psi, fv.sample(psi, H, samples=32, walkers=32, burn_in=16)
 
 
+@cache
 def variant(name):
     psi, configs = simple_update_state()
     if name in NOISE:
         noise = np.random.default_rng(0).normal(size=psi.parameters.shape)
         psi = psi.with_parameters(psi.parameters + NOISE[name] * noise)
+        # A configuration that this state would not draw has huge ratios, and swamps the mean.
+        configs = fv.sample(psi, H, samples=32, walkers=32, burn_in=4, start=configs)
     if name == "padded":
         psi = fv.grow(psi, 6, noise=0.0)
     return psi, configs
