@@ -56,7 +56,6 @@ class Jacobian:
         self.columns = sum(n for _, n in shapes)
         self.parts = 2 if is_complex and self._dtype.kind != "c" else 1
         """Rows per sample: real parameters of a complex amplitude take both its parts."""
-        self.samples = sum(count for count, _, _ in facts)
         self.counts = [count * self.parts for count, _, _ in facts]
         """The rows on each rank."""
         self.scale: np.ndarray | None = None

@@ -22,7 +22,7 @@ from flatray_vmc.states.protocol import Slice, State, Walk
 class Weighted(NamedTuple):
     energies: np.ndarray
     weights: np.ndarray
-    """Their expectation is at most 1. A sample of weight 0 has no valid derivatives."""
+    """Their expectation is 1. A sample of weight 0 has no valid derivatives."""
     derivatives: list[Slice]
 
 
