@@ -129,11 +129,15 @@ class Backend:
         eye = self.xp.eye(x.shape[-1], dtype=x.dtype, device=self.device(x))
         gram = self.matmul(self.swap(self.conj(x)), x) * (1 + shift * eye) + TINY_GRAM * eye
         lower = self.cholesky(gram)
-        return self.swap(self.conj(self.solve(lower, self.xp.broadcast_to(eye, lower.shape))))
+        return self.swap(self.conj(self.solve_lower(lower, self.xp.broadcast_to(eye, lower.shape))))
 
     def solve(self, a: Array, b: Array) -> Array:
         """a^-1 b for stacks of matrices. It is not finite where `a` is singular."""
         return self.xp.linalg.solve(a, b)
+
+    def solve_lower(self, a: Array, b: Array) -> Array:
+        """`solve` for a lower triangular `a`, and a `b` of the same stack."""
+        return self.solve(a, b)
 
     def expm(self, a: Array) -> Array:
         from scipy.linalg import expm

@@ -84,6 +84,9 @@ class JaxBackend(Backend):
         # The default on recent GPUs is TF32, which keeps three digits.
         return jnp.matmul(a, b, precision="highest")
 
+    def solve_lower(self, a: Array, b: Array) -> Array:
+        return jax.lax.linalg.triangular_solve(a, b, left_side=True, lower=True)
+
     def expm(self, a: Array) -> Array:
         return jax.scipy.linalg.expm(a, max_squarings=32)
 

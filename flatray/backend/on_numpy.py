@@ -68,7 +68,7 @@ class NumPyBackend(Backend):
         return x.reshape(shape)
 
     def take(self, x: Array, positions: Array, axis: int) -> Array:
-        return x.take(positions, axis, mode="wrap")
+        return x.take(positions, axis, mode="clip")
 
     def swap(self, x: Array) -> Array:
         return x.swapaxes(-1, -2)

@@ -122,6 +122,10 @@ class TorchBackend(Backend):
     def swap(self, x: Array) -> Array:
         return x.mT
 
+    def matmul(self, a: Array, b: Array) -> Array:
+        # The wrapper that promotes dtypes takes as long as a small product.
+        return a @ b if a.dtype == b.dtype else super().matmul(a, b)
+
     def is_complex(self, x: Array) -> bool:
         return x.is_complex()
 
@@ -136,6 +140,9 @@ class TorchBackend(Backend):
     def solve(self, a: Array, b: Array) -> Array:
         # With fewer axes than `a`, torch could read `b` as a stack of vectors.
         return torch.linalg.solve_ex(a, b[(None,) * (a.ndim - b.ndim)])[0]
+
+    def solve_lower(self, a: Array, b: Array) -> Array:
+        return torch.linalg.solve_triangular(a, b, upper=False)
 
     def expm(self, a: Array) -> Array:
         return torch.linalg.matrix_exp(a.contiguous())

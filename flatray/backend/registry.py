@@ -110,6 +110,10 @@ class Place:
             raise ValueError(f"Unknown dtype {self.dtype!r}. Choose one of {', '.join(DTYPES)}.")
         get_backend(self.backend).dtype(self.dtype)
 
+    @property
+    def on_cpu(self) -> bool:
+        return self.device is None or "cpu" in str(self.device).lower()
+
     def put(self, x: Array, dtype: str | None = None) -> Array:
         """An array of any backend, moved here. `dtype` overrides the place's own."""
         target, source = get_backend(self.backend), backend_of(x)

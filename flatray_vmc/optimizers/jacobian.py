@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flatray.backend import Array, backend_of
+from flatray.backend import Array, backend_of, place_of
 from flatray_vmc.parallel import Ranks
 from flatray_vmc.states.protocol import Slice
 
@@ -196,7 +196,7 @@ class Jacobian:
 
     def _tiles(self, length: int) -> Iterator[tuple[slice, slice]]:
         """The lower triangle, in tiles that stay in a processor's cache."""
-        edge = 256 if "cpu" in str(self._backend.device(self._like)).lower() else 4096
+        edge = 256 if place_of(self._like).on_cpu else 4096
         edge = max(16, min(edge, int(np.sqrt(self._workspace / 32))))
         spans = list(_spans(length, edge))
         return ((i, j) for k, i in enumerate(spans) for j in spans[: k + 1])

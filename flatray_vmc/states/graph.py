@@ -107,9 +107,7 @@ class GraphState:
     def best_chunk(self) -> int:
         place = place_of(self.parameters)
         size = max(self.network.tree.sizes) * np.dtype(place.dtype).itemsize
-        return int(
-            np.clip((2**20 if "cpu" in str(place.device).lower() else 2**28) // size, 1, 4096)
-        )
+        return int(np.clip((2**20 if place.on_cpu else 2**28) // size, 1, 4096))
 
     def to_record(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         network = self.network

@@ -171,7 +171,7 @@ class NeuralPEPS(OnPEPS):
 
     def best_chunk(self) -> int:
         # On a CPU, a layer's patches should stay in the cache too.
-        on_cpu = "cpu" in str(place_of(self.parameters).device).lower()
+        on_cpu = place_of(self.parameters).on_cpu
         fitting = (2**23 if on_cpu else 2**29) // self.network.working_size(False)
         return min(self.peps.best_chunk(), max(16, fitting))
 
