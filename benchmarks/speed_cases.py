@@ -199,8 +199,8 @@ class Matrix:
     def tnf_batches(self):
         """TNF, 8x8 D=12 chi=12 on torch: milliseconds per sample of a step"""
         system = TINY if self.quick else TNF_SYSTEM
-        psi = fv.TNF.from_peps(system.state("torch"), chi=system.chi, basis="gram")
-        for batch in (2,) if self.quick else (2, 8, 16):
+        psi = fv.TNF.from_peps(system.state("torch"), chi=system.chi)
+        for batch in (2,) if self.quick else (2, 8, 48):
             time, baseline = per_sample(system, psi, batch), self._baseline(system)
             yield {"batch": batch, "ours": time, "baseline": baseline, "speed-up": baseline / time}
 
@@ -234,7 +234,7 @@ class Matrix:
     def torch_compile(self):
         """torch.compile of a TNF: seconds to compile, and milliseconds per amplitude afterwards"""
         for compiles in () if self.quick else (False, True):
-            psi = fv.TNF.from_peps(COMPILED.state("torch"), basis="gram", compile=compiles)
+            psi = fv.TNF.from_peps(COMPILED.state("torch"), compile=compiles)
             yield compilation("compiled" if compiles else "eager", COMPILED, log_abs(psi), 512)
 
 

@@ -1,13 +1,15 @@
 """Batched amplitudes of tensor networks. Internal: `flatray_vmc` is its user."""
 
+from flatray.linalg.basis import BASES
 from flatray.network.boundary import Recipe
-from flatray.network.costs import best_chunk, choose_recipe, working_size
+from flatray.network.costs import best_chunk, choose_recipe, table_size, working_size
 from flatray.network.environments import Environments
 from flatray.network.grid import Grid
 from flatray.network.sites import SampledSites, Sites, SiteTables
 from flatray.network.view import View
 
 __all__ = [
+    "BASES",
     "Environments",
     "Grid",
     "Recipe",
@@ -17,5 +19,6 @@ __all__ = [
     "View",
     "best_chunk",
     "choose_recipe",
+    "table_size",
     "working_size",
 ]

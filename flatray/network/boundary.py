@@ -16,14 +16,15 @@ from flatray.array.fuse import fuse
 from flatray.backend import Array, compiled
 from flatray.linalg.basis import BASES
 from flatray.linalg.decompose import qr, svd
-from flatray.network.nodes import Node, join
+from flatray.network.nodes import Node, Sides, join
 
 METHODS = ("fit", "svd")
 
-Row: TypeAlias = Callable[[int, str], Node]
-"""The site in a column, with the legs "lurd" and stored with the given ones as its rows."""
+Row: TypeAlias = Callable[[int, Sides], Node]
+"""The site in a column, with the legs "lurd" and stored as asked."""
 
 AS_BOUNDARY = str.maketrans("bdB", "auA")
+_BACKWARDS = str.maketrans("aA", "Aa")
 _ROW_AS_BOUNDARY = str.maketrans("lr", "bB")
 
 
@@ -35,8 +36,8 @@ class Recipe:
     """The largest bond of a boundary MPS. None keeps each boundary as one exact tensor."""
     method: str = "fit"
     """"fit" is variational; "svd" canonises the exact product and truncates it."""
-    passes: int = 2
-    """Sweeps of the fit."""
+    passes: int = 1
+    """Sweeps of the fit, each there and back."""
     basis: str = "householder"
     """How the fit makes its tensors isometric; see `flatray.linalg.basis`."""
 
@@ -62,7 +63,12 @@ def as_boundary(nodes: Iterable[Node], log: Array) -> Boundary:
 
 
 def first_row(row: Row, width: int) -> Boundary:
-    return as_boundary((row(c, "l").renamed(_ROW_AS_BOUNDARY) for c in range(width)), 0.0)
+    return as_boundary((row(c, ("l", "dr")).renamed(_ROW_AS_BOUNDARY) for c in range(width)), 0.0)
+
+
+def turned(boundary: Boundary) -> Boundary:
+    """In the lattice turned by half a circle, so that one compiled fit serves from both ends."""
+    return Boundary([node.turned(_BACKWARDS, "auA") for node in boundary.nodes[::-1]], boundary.log)
 
 
 @compiled()
@@ -77,7 +83,8 @@ def _product(old: Node, site: Node) -> Node:
 
 def exact_product(old: Boundary, row: Row) -> Boundary:
     """The boundary with the row absorbed and nothing cut: its bonds are products."""
-    return as_boundary((_product(top, row(c, "u")) for c, top in enumerate(old.nodes)), old.log)
+    nodes = (_product(top, row(c, ("u", "ldr"))) for c, top in enumerate(old.nodes))
+    return as_boundary(nodes, old.log)
 
 
 @compiled()

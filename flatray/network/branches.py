@@ -8,8 +8,9 @@ import numpy as np
 from flatray.backend import Array, backend_of
 from flatray.network.boundary import Boundary
 from flatray.network.chain import take_rows
-from flatray.network.nodes import Node, only, without
-from flatray.network.view import Spot, View
+from flatray.network.nodes import Node, Sides
+from flatray.network.view import View
+from flatray.network.wiring import Spot
 
 
 def _of_samples(boundary: Boundary | None, samples: Array) -> Boundary | None:
@@ -40,20 +41,19 @@ def branch(view: View, samples: np.ndarray, configs: np.ndarray, rows: range) ->
 class CompiledView(View):
     """Absorbs each row by one graph of `torch.compile`, which all rows of its kind share."""
 
-    def _absorb(self, old: Boundary | None, r: int, names: dict[int, int]) -> Boundary:
+    def _absorb(self, old: Boundary | None, r: int, from_below: bool) -> Boundary:
         from flatray.backend.capture import call_compiled
 
         if old is None:
-            return super()._absorb(old, r, names)
+            return super()._absorb(old, r, from_below)
 
         def absorb(old: Boundary, nodes: list[Node]) -> Boundary:
-            def given(spot: Spot, projection: None, inner: str) -> Node:
-                node = nodes[spot[1]]
-                return node.arranged(only(inner, node.legs), without(node.legs, inner))
+            def given(spot: Spot, projection: None, sides: Sides) -> Node:
+                return nodes[spot[1]].arranged(*sides)
 
             view: Any = copy.copy(self)
             view.node = given
-            return View._absorb(view, old, r, names)
+            return View._absorb(view, old, r, from_below)
 
         nodes = [self.node((r, c)) for c in range(self.width)]
-        return call_compiled((self.recipe, bool(names)), absorb, old, nodes)
+        return call_compiled((self.recipe, from_below), absorb, old, nodes)

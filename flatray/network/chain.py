@@ -22,7 +22,7 @@ from flatray.structure.layout import Axes
 from flatray.structure.moves import PLANS
 
 _RESCALE_EVERY = 4
-"""With entries of at most 1, single precision has the range for this many tensors in a row."""
+"""With entries of at most 1, single precision has the range for this many sites in a row."""
 
 _Partial: TypeAlias = tuple[FlatArray, Array]
 """A flat array, and the logarithm of the factor that was taken out of it."""
@@ -63,8 +63,10 @@ def _plan(tensors: tuple[str, ...]) -> tuple[_Link, ...]:
     two directions meet in a plain dot product.
     """
     steps, stored = [], ""
+    closed_by = {leg: k for k, legs in enumerate(tensors) for leg in legs}
     for legs in tensors:
-        inner, rest, new = only(legs, stored), without(stored, legs), without(legs, stored)
+        inner, rest = only(legs, stored), without(stored, legs)
+        new = "".join(sorted(without(legs, stored), key=closed_by.__getitem__))
         rest_first = bool(stored) and stored[-1] in inner
         if rest_first:
             inner = without(inner, stored[-1]) + stored[-1]
@@ -98,6 +100,11 @@ def _plan(tensors: tuple[str, ...]) -> tuple[_Link, ...]:
     return tuple(links)
 
 
+def stored_sides(legs: tuple[str, ...]) -> list[tuple[Axes, Axes]]:
+    """The rows and columns in which a chain takes each tensor as it is."""
+    return [link.sides for link in _plan(legs)]
+
+
 def _multiply(partial: FlatArray, tensor: FlatArray, how: _Product) -> FlatArray:
     if how.partial_first:
         return contract(partial, tensor, *how.axes)
@@ -110,8 +117,8 @@ def _absorb(partial: FlatArray, tensor: FlatArray, how: _Product, rescale: bool)
     return normalised(result) if rescale else (result, None)
 
 
-def _extend(partial: _Partial, tensor: FlatArray, how: _Product, count: int) -> _Partial:
-    result, log = _absorb(partial[0], tensor, how, count % _RESCALE_EVERY == 0)
+def _extend(partial: _Partial, tensor: FlatArray, how: _Product, rescale: bool) -> _Partial:
+    result, log = _absorb(partial[0], tensor, how, rescale)
     return result, partial[1] if log is None else partial[1] + log
 
 
@@ -147,10 +154,13 @@ def _some_of_partial(partial: _Partial, samples: Array) -> _Partial:
 
 
 class Chain:
-    """`legs` names the axes of each tensor. Tensors have one batch axis, or none."""
+    """`legs` names the axes of each tensor. Tensors have one batch axis, or none.
 
-    def __init__(self, legs: tuple[str, ...], tensors: Sequence[FlatArray]) -> None:
-        self._links = _plan(legs)
+    Together they are products of so many `factors`, each with entries of at most 1.
+    """
+
+    def __init__(self, legs: tuple[str, ...], tensors: Sequence[FlatArray], factors: int) -> None:
+        self._links, self._every = _plan(legs), _RESCALE_EVERY * len(legs) // factors
         self._tensors = [as_operand(x, *k.sides) for x, k in zip(tensors, self._links, strict=True)]
         x = tensors[0].matrices
         one = backend_of(x).like(np.ones((1, 1, 1)), x, tensors[0].dtype)
@@ -160,15 +170,15 @@ class Chain:
 
     def before(self, k: int) -> _Partial:
         for i in range(len(self._before) - 1, k):
-            step = _extend(self._before[i], self._tensors[i], self._links[i].forward, i + 1)
-            self._before.append(step)
+            how, rescale = self._links[i].forward, (i + 1) % self._every == 0
+            self._before.append(_extend(self._before[i], self._tensors[i], how, rescale))
         return self._before[k]
 
     def after(self, k: int) -> _Partial:
         last = len(self._tensors) - 1
         for i in range(last + 1 - len(self._after), k, -1):
-            step = _extend(self._after[-1], self._tensors[i], self._links[i].backward, i)
-            self._after.append(step)
+            how, rescale = self._links[i].backward, i % self._every == 0
+            self._after.append(_extend(self._after[-1], self._tensors[i], how, rescale))
         return self._after[last - k]
 
     def value(self, changed: Mapping[int, FlatArray], samples: np.ndarray | None = None) -> Scaled:
@@ -183,7 +193,7 @@ class Chain:
             else:
                 tensor = _some(self._tensors[k], rows)
             if k < last:
-                partial = _extend(partial, tensor, link.forward, k + 1 - first)
+                partial = _extend(partial, tensor, link.forward, (k + 1 - first) % self._every == 0)
         after, log = _some_of_partial(self.after(last), rows)
         return Scaled(_close(partial[0], tensor, after, link.forward, link.close), partial[1] + log)
 

@@ -5,6 +5,7 @@ import numpy as np
 from flatray.backend import Place, get_backend
 from flatray.network.boundary import Recipe
 from flatray.network.grid import Grid
+from flatray.network.sites import pair_entries
 
 _LARGEST_EXACT = 2**13
 """Up to this many entries, an exact boundary is faster than a boundary MPS with chi = 4 D."""
@@ -30,17 +31,13 @@ def choose_recipe(grid: Grid, chi: int | str, method: str, place: Place) -> Reci
     return Recipe(int(chi - chi % g), method, basis=_fastest_basis(place))
 
 
-def _on_cpu(place: Place) -> bool:
-    return place.device is None or "cpu" in str(place.device).lower()
-
-
 def _fastest_basis(place: Place) -> str:
     try:
         get_backend(place.backend).dtype("float64")
     except ValueError:
         return "householder"
     single = place.dtype in ("float32", "complex64")
-    return "gram" if single or not _on_cpu(place) else "householder"
+    return "gram" if single or not place.on_cpu else "householder"
 
 
 def _largest_intermediate(grid: Grid, recipe: Recipe) -> int:
@@ -63,8 +60,15 @@ def working_size(grid: Grid, recipe: Recipe) -> int:
     return boundaries + (12 * length + 16) * largest * bond + tensors
 
 
+def table_size(grid: Grid, recipe: Recipe) -> int:
+    """About how many numbers `SiteTables` comes to hold, whatever the batch."""
+    forms = 2 * grid.order if recipe.chi is None else 8
+    singles = forms * grid.order * sum(dim * n for dim, n in grid.slice_shapes)
+    return singles + (pair_entries(grid) if recipe.chi is None else 0)
+
+
 def best_chunk(grid: Grid, recipe: Recipe, place: Place) -> int:
     """Enough samples to hide the cost of a call, and on a CPU few enough to stay in its cache."""
     size = _largest_intermediate(grid, recipe) * np.dtype(place.dtype).itemsize
-    target = _CHUNK_BYTES["cpu" if _on_cpu(place) else "accelerator"]
+    target = _CHUNK_BYTES["cpu" if place.on_cpu else "accelerator"]
     return int(np.clip(target // size, 4, 4096))

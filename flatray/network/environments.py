@@ -16,7 +16,8 @@ from flatray.network.boundary import Recipe
 from flatray.network.grid import Grid, Orientation
 from flatray.network.sites import Sites
 from flatray.network.trial import Trials
-from flatray.network.view import Spot, View
+from flatray.network.view import View
+from flatray.network.wiring import Spot
 from flatray.structure.moves import PLANS
 
 Group: TypeAlias = tuple[int, ...]
@@ -39,17 +40,26 @@ class _Task(NamedTuple):
 
 
 @lru_cache(PLANS // 64)
-def _schedule(views: tuple[Orientation, ...], groups: tuple[Group, ...]) -> tuple[_Task, ...]:
+def _schedule(
+    views: tuple[Orientation, ...], groups: tuple[Group, ...], rim: int
+) -> tuple[_Task, ...]:
+    """The `rim` rows at an edge share one strip, which spares the boundaries between them."""
+
     def task(turn: int, item: int) -> _Task:
         spots = tuple(views[turn].places[site] for site in groups[item])
         rows, columns = zip(*spots, strict=True)
         return _Task(turn, min(rows), max(rows), min(columns), item, spots)
 
-    def height(task: _Task) -> int:
-        return len(task.rows)
+    def lowest(item: int) -> _Task:
+        best = min((task(turn, item) for turn in range(len(views))), key=lambda t: len(t.rows))
+        height = len(views[best.turn].numbers)
+        if best.last_row < rim:
+            return best._replace(first_row=0, last_row=min(rim, height) - 1)
+        if best.first_row >= height - rim:
+            return best._replace(first_row=height - rim, last_row=height - 1)
+        return best
 
-    turns = range(len(views))
-    return tuple(sorted(min((task(t, i) for t in turns), key=height) for i in range(len(groups))))
+    return tuple(sorted(map(lowest, range(len(groups)))))
 
 
 class Environments:
@@ -60,6 +70,7 @@ class Environments:
         self._sites, self._recipe = sites, recipe
         self._views: dict[Orientation, View] = {}
         self._orientations = self.orientations(sites.grid, recipe)
+        self._rim = 1 if recipe.chi is None else 2
 
     @staticmethod
     def orientations(grid: Grid, recipe: Recipe) -> tuple[Orientation, ...]:
@@ -83,7 +94,7 @@ class Environments:
         self, groups: Sequence[Group], move: Callable[[int, np.ndarray, Ratio], np.ndarray]
     ) -> None:
         """Offer each group a move: `move(i, states, ratio)` proposes, and returns who accepts."""
-        for trials, task in self._by_rows(_schedule(self._orientations, tuple(groups))):
+        for trials, task in self._by_rows(_schedule(self._orientations, tuple(groups), self._rim)):
             self._offer(trials, task, list(groups[task.item]), move)
 
     def _offer(
@@ -116,7 +127,7 @@ class Environments:
         if derivatives:
             groups += [(site,) for site in range(self.configs.shape[1])]
         results: list[Array] = [None] * len(groups)
-        tasks = _schedule(self._orientations, tuple(groups))
+        tasks = _schedule(self._orientations, tuple(groups), self._rim)
         # A sweep ends in the last orientation and starts in the first, so go the other way.
         for trials, task in self._by_rows(sorted(tasks, key=lambda task: -task.turn)):
             if task.item < len(changes):

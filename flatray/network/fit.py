@@ -6,13 +6,14 @@
     |        | d      |                 | d
     +-- b         B --+
 
-Each pass makes every new tensor an orthonormal basis of this network's (b d) side. The first
-`ahead`s come from a fixed random MPS, so the result depends on the configuration alone.
+Each new tensor is an orthonormal basis of this network's (b d) side. On the first way, from right
+to left, there is no `ahead` yet, so the basis is that of the largest singular values without it.
+One power iteration from a fixed random MPS finds it, so the result depends on the configuration
+alone, and not on the bases that were chosen for the bonds.
 """
 
 import math
-from collections.abc import Callable
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -26,6 +27,8 @@ from flatray.network.nodes import Node, as_operand, join, only, without
 from flatray.structure.moves import PLANS
 
 _STEP_ON = str.maketrans("BrA", "bla")
+_OVERLAP = str.maketrans("BK", "bk")
+_TRIAL = str.maketrans("bB", "kK")
 _MIRROR = str.maketrans("lraAbB", "rlAaBb")
 """Makes a pass to the left look like the diagram."""
 
@@ -59,6 +62,7 @@ def _constant(split: Split[FlatArray], host: np.ndarray) -> Array:
     return backend_of(split.matrices).like(host, split.matrices, split.x.dtype)
 
 
+@compiled()
 def _open(old: Node, site: Node, behind: Node | None) -> Node:
     """behind x old x site, stored as (b d; r A)."""
     if behind is not None:
@@ -71,38 +75,41 @@ def _split(node: Node) -> tuple[Split[FlatArray], str]:
 
 
 @compiled()
-def _keep_all(old: Node, site: Node, behind: Node | None) -> _Step:
+def _keep_all(node: Node) -> _Step:
     """Near an end the bond can hold all of (b d), so the tensor is an identity."""
-    node = _open(old, site, behind)
     split, legs = _split(node)
     new = split.left(_constant(split, _identity(*node.array.layout.shape[:2])))
     side = Node(split.right(split.matrices), "B" + without(node.legs, "bd"))
     return Node(new, legs), *side.normalised()
 
 
-@compiled(3)
-def _guess(old: Node, site: Node, behind: Node | None, size: int) -> _Step:
-    node = _open(old, site, behind)
-    split, legs = _split(node)
-    sectors, height, _ = node.array.layout.shape
-    new = Node(
-        split.left(_constant(split, _random_isometry(sectors, height, size // sectors))), legs
-    )
-    return new, *join(new.conj(), node).normalised()
-
-
-@compiled(4)
-def _improve(old: Node, site: Node, behind: Node | None, ahead: Node, basis: str) -> _Step:
-    node = _open(old, site, behind)
+@compiled(2)
+def _improve(node: Node, ahead: Node, basis: str) -> _Step:
     split, legs = _split(join(node, ahead))
     new = Node(split.left(orthonormal_basis(split.matrices, basis)), legs)
     return new, *join(new.conj(), node).normalised()
 
 
+@compiled(2, 3)
+def _guess(node: Node, overlap: Node | None, size: int, basis: str) -> tuple[_Step, Node]:
+    """`overlap` is that of the new tensors so far with the random MPS, whose bonds are k and K."""
+    split, legs = _split(node)
+    sectors, height, _ = node.array.layout.shape
+    trial = Node(
+        split.left(_constant(split, _random_isometry(sectors, height, size // sectors))), legs
+    )
+    if overlap is None:
+        trial = Node(trial.array, legs.replace("B", "K"))
+    else:
+        trial = join(overlap.renamed(_OVERLAP), trial.renamed(_TRIAL))
+    trial = trial.arranged("bd", "K")
+    step = _improve(node, join(trial.conj(), node).conj(), basis)
+    return step, join(step[0].conj(), trial).normalised()[0]
+
+
 @compiled()
-def _centre(old: Node, site: Node, behind: Node | None, ahead: Node | None) -> tuple[Node, Array]:
+def _centre(node: Node, ahead: Node | None) -> tuple[Node, Array]:
     """All other tensors are isometries, so this one carries the weight."""
-    node = _open(old, site, behind)
     return (node if ahead is None else join(node, ahead)).normalised()
 
 
@@ -113,34 +120,39 @@ def fitted(
     assert recipe.chi is not None
     sizes, width, nodes = new_bonds(products, downs, recipe.chi), len(downs), list(old.nodes)
     # The network to one side of each bond, and its log scale. Bond c is left of site c.
-    sides: list[Node | None] = [None] * (width + 1)
+    sides: list[Any] = [None] * (width + 1)
     logs: list[Array] = [0.0] * (width + 1)
 
-    @cache
-    def inputs(c: int, step: int) -> tuple[Node, Node]:
+    def opened(c: int, step: int) -> Node:
         names = _MIRROR if step < 0 else {}
         top = old.nodes[c].renamed(names)
         top = Node(as_operand(top.array, top.axes("a"), top.axes("uA")), top.legs)
-        return top, row(c, "ur" if step < 0 else "lu").renamed(names)
+        site = row(c, ("ru", "ld") if step < 0 else ("lu", "rd")).renamed(names)
+        return _open(top, site, sides[c + (step < 0)])
 
-    def visit(c: int, step: int, update: Callable[..., _Step], *more: Any) -> None:
+    def keep(c: int, step: int, result: _Step) -> None:
         behind, ahead = (c, c + 1)[::step]
-        new, sides[ahead], log = update(*inputs(c, step), sides[behind], *more)
+        new, sides[ahead], log = result
         nodes[c], logs[ahead] = new.renamed(_MIRROR if step < 0 else {}), logs[behind] + log
 
     last = min(c for c in range(width) if sizes[c + 1] == math.prod(downs[c + 1 :]))
     first = max(c for c in range(last + 1) if sizes[c] == math.prod(downs[:c]))
     for c in range(first):
-        visit(c, 1, _keep_all)
+        keep(c, 1, _keep_all(opened(c, 1)))
     for c in range(width - 1, last, -1):
-        visit(c, -1, _keep_all)
-    for remaining in range(recipe.passes, -1, -1):
-        step = -1 if remaining % 2 else 1
-        for c in range(first, last) if step > 0 else range(last, first, -1):
-            ahead = c + (step > 0)
-            if remaining == recipe.passes:
-                visit(c, step, _guess, sizes[ahead])
+        keep(c, -1, _keep_all(opened(c, -1)))
+    # Each pass starts at `last`, where the old boundary has its weight, and returns there.
+    end, overlap = opened(last, -1), None
+    for done in range(recipe.passes):
+        for c in range(last, first, -1):
+            node = end if c == last else opened(c, -1)
+            if done:
+                result = _improve(node, sides[c], recipe.basis)
             else:
-                visit(c, step, _improve, sides[ahead], recipe.basis)
-    nodes[last], log = _centre(*inputs(last, 1), sides[last], sides[last + 1])
+                result, overlap = _guess(node, overlap, sizes[c], recipe.basis)
+            keep(c, -1, result)
+        for c in range(first, last):
+            keep(c, 1, _improve(opened(c, 1), sides[c + 1], recipe.basis))
+    centre, log = _centre(end, sides[last])
+    nodes[last] = centre.renamed(_MIRROR)
     return as_boundary(nodes, old.log + logs[last] + logs[last + 1] + log)

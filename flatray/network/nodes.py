@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from flatray.array.classes import FlatArray
 from flatray.array.conjugate import conj
@@ -12,7 +12,11 @@ from flatray.backend import Array, backend_of, compiled, register_container
 from flatray.structure.layout import Axes
 from flatray.structure.moves import PLANS
 
+Sides: TypeAlias = tuple[str, str]
+"""The legs that are stored as rows, and as columns."""
+
 _arrange = compiled(1, 2)(arrange)
+_contract = compiled(2, 3)(contract)
 
 
 @lru_cache(PLANS)
@@ -78,6 +82,11 @@ class Node(NamedTuple):
         """With its axes in this order; no number moves."""
         return Node(transpose(self.array, self.axes(names)), only(names, self.legs))
 
+    def turned(self, table: dict[int, int], order: str) -> "Node":
+        """Renamed, ordered, and with every arrow reversed, which a neutral boson allows."""
+        x, legs = self.renamed(table).ordered(order)
+        return Node(x.with_matrices(x.matrices, x.layout.conjugate), legs)
+
     def conj(self) -> "Node":
         return Node(conj(self.array), self.legs)
 
@@ -97,3 +106,9 @@ def join(a: Node, b: Node) -> Node:
     """Contract the legs that two nodes share. The result is stored as (legs of a, legs of b)."""
     axes_a, axes_b, legs = pairing(a.legs, b.legs)
     return Node(contract(a.array, b.array, axes_a, axes_b), legs)
+
+
+def join_compiled(a: Node, b: Node) -> Node:
+    """`join` as a compiled step of its own, which knows axes and not names."""
+    axes_a, axes_b, legs = pairing(a.legs, b.legs)
+    return Node(_contract(a.array, b.array, axes_a, axes_b), legs)

@@ -13,9 +13,12 @@ from flatray.array.stored import moved
 from flatray.backend import Array, backend_of, compiled
 from flatray.network.chain import take_rows
 from flatray.network.grid import BONDS, MIRROR, Grid, Site, Variants, variants
-from flatray.network.nodes import Node, only, without
-from flatray.structure.layout import Layout
+from flatray.network.nodes import Node, Sides, as_operand, join_compiled, only
+from flatray.structure.layout import Axes, Layout
 from flatray.structure.moves import PLANS, plan_move
+
+_BESIDE = str.maketrans("lurd", "rURD")
+_MOST_PAIR_ENTRIES = 2**23
 
 
 class Projection(NamedTuple):
@@ -25,6 +28,12 @@ class Projection(NamedTuple):
     left: np.ndarray
     up: np.ndarray | None = None
     down: np.ndarray | None = None
+
+    def of(self, samples: np.ndarray | None) -> "Projection":
+        """For the listed samples, or for all."""
+        if samples is None:
+            return self
+        return Projection._make(x if x is None else x[samples] for x in self)
 
     def numbered(self, g: int) -> tuple[np.ndarray, int, int]:
         """The row in `variants`, and that table's `ups` and `downs`."""
@@ -44,10 +53,10 @@ class _Form(NamedTuple):
 
 
 @lru_cache(PLANS)
-def _form(site: Site, mirrored: bool, inner: str) -> _Form:
+def _form(site: Site, mirrored: bool, stored: Sides) -> _Form:
     own = site.legs.translate(MIRROR) if mirrored else site.legs
     legs = only(BONDS, own)
-    sides = only(inner, legs), without(legs, inner)
+    sides = [only(side, legs) for side in stored]
     layout = site.stack.arranged(*(tuple(map(own.index, side)) for side in sides))
     rows, cols = (tuple(map(legs.index, side)) for side in sides)
     indices = tuple(layout.indices[own.index(leg)] for leg in legs)
@@ -90,6 +99,14 @@ def _keep_freed_memory() -> None:
     np.empty(31 * 2**20, np.uint8)
 
 
+def pair_entries(grid: Grid) -> int:
+    """About how many numbers the tables of pairs hold; 0 if they would be too many to keep."""
+    g, dim = grid.order, len(grid.sites[0].charges)
+    variants = dim**2 * (1 + 4 * g + g**2 + 2 * g**3)  # of both pairs in a row, with all flows
+    entries = max(max(grid.shape) - 2, 1) * variants * grid.bond_dim**5 // g
+    return entries if entries <= _MOST_PAIR_ENTRIES else 0
+
+
 class Sites:
     """Where a network gets its tensors. They are scaled down by exp(`log_scale`) in all."""
 
@@ -97,9 +114,16 @@ class Sites:
     log_scale: Array
     like: Array
     """Any of the numbers, for their backend and device."""
+    has_pairs = False
 
-    def node(self, number: int, mirrored: bool, projection: Projection, inner: str) -> Node:
-        """The neutral tensor of a site, stored with the legs `inner` as its rows."""
+    def node(self, number: int, mirrored: bool, projection: Projection, sides: Sides) -> Node:
+        """The neutral tensor of a site, stored with these legs as rows and columns."""
+        raise NotImplementedError
+
+    def pair(
+        self, numbers: Axes, mirrored: bool, at: Sequence[Projection], sides: tuple[Axes, Axes]
+    ) -> FlatArray:
+        """The product of a site and its right neighbour, if `has_pairs`."""
         raise NotImplementedError
 
     def sampled(self, number: int, state: np.ndarray) -> Array:
@@ -134,28 +158,58 @@ class SiteTables(Sites):
         self._scaled = [values for values, _ in scaled]
         self.log_scale = sum(log for _, log in scaled)
         self._tables: dict[Any, tuple[Array, _Form]] = {}
+        self._pairs: dict[Any, FlatArray] = {}
+        self.has_pairs = pair_entries(grid) > 0
+
+    def _on_device(self, rows: np.ndarray) -> Array:
+        return backend_of(self.like).like(rows, self.like)
 
     def _table(
-        self, number: int, mirrored: bool, ups: int, downs: int, inner: str
+        self, number: int, mirrored: bool, ups: int, downs: int, sides: Sides
     ) -> tuple[Array, _Form]:
         site, backend = self.grid.sites[number], backend_of(self.like)
-        table, form = variants(site, mirrored, ups, downs), _form(site, mirrored, inner)
+        table, form = variants(site, mirrored, ups, downs), _form(site, mirrored, sides)
         states = np.repeat(np.arange(len(site.charges)), site.order * ups * downs)
         scaled = backend.reshape(self._scaled[number], self.grid.slice_shapes[number])
-        values = take_rows(scaled, backend.like(states, self.like))
+        values = take_rows(scaled, self._on_device(states))
         return _neutral(values, *self._put(table, ...), form), form
 
-    def node(self, number: int, mirrored: bool, projection: Projection, inner: str) -> Node:
+    def node(self, number: int, mirrored: bool, projection: Projection, sides: Sides) -> Node:
         rows, ups, downs = projection.numbered(self.grid.order)
-        key = (number, mirrored, ups, downs, inner)
+        key = (number, mirrored, ups, downs, sides)
         if key not in self._tables:
             self._tables[key] = self._table(*key)
         table, form = self._tables[key]
-        matrices = take_rows(table, backend_of(table).like(rows, table))
+        matrices = take_rows(table, self._on_device(rows))
         return Node(FlatArray(matrices, form.shown), form.legs)
 
+    def pair(
+        self, numbers: Axes, mirrored: bool, at: Sequence[Projection], sides: tuple[Axes, Axes]
+    ) -> FlatArray:
+        # The flow into the second site follows from the rest.
+        given, site = (*at[0], at[1].state, at[1].up, at[1].down), self.grid.sites[numbers[0]]
+        g, dim, inside = site.order, len(site.charges), site.bonds[1 if mirrored else 0] > 0
+        full = (dim, g if inside else 1, g, g, dim, g, g)
+        shape = tuple(1 if x is None else n for x, n in zip(given, full, strict=True))
+        key = (numbers, mirrored, shape, sides)
+        if key not in self._pairs:
+            every = np.indices(shape).reshape(len(shape), -1)
+            state, left, up, down = every[:4]
+            flow = (left + up - down + np.array(site.charges)[state]) % g
+            listed: Any = [None if x is None else y for x, y in zip(given, every, strict=True)]
+            both = Projection(*listed[:4]), Projection(listed[4], flow, *listed[5:])
+            a, b = (
+                self.node(n, mirrored, x, ("lu", "rd")) for n, x in zip(numbers, both, strict=True)
+            )
+            self._pairs[key] = as_operand(join_compiled(a, b.renamed(_BESIDE)).array, *sides)
+        rows: Any = 0
+        for x, n in zip(given, shape, strict=True):
+            rows = rows * n + x if n > 1 else rows
+        table = self._pairs[key]
+        return table.with_matrices(take_rows(table.matrices, self._on_device(rows)))
+
     def sampled(self, number: int, state: np.ndarray) -> Array:
-        return take_rows(self._slices[number], backend_of(self.like).like(state, self.like))
+        return take_rows(self._slices[number], self._on_device(state))
 
 
 class SampledSites(Sites):
@@ -167,11 +221,11 @@ class SampledSites(Sites):
         self._scaled = [x for x, _ in scaled]
         self.log_scale = sum(log for _, log in scaled)
 
-    def node(self, number: int, mirrored: bool, projection: Projection, inner: str) -> Node:
+    def node(self, number: int, mirrored: bool, projection: Projection, sides: Sides) -> Node:
         site = self.grid.sites[number]
         rows, ups, downs = projection.numbered(site.order)
         source, signs = self._put(variants(site, mirrored, ups, downs), rows)
-        form = _form(site, mirrored, inner)
+        form = _form(site, mirrored, sides)
         matrices = _neutral(self._scaled[number], source, signs, form)
         return Node(FlatArray(matrices, form.shown), form.legs)
 

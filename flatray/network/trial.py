@@ -15,7 +15,8 @@ import numpy as np
 from flatray.backend import Array, backend_of, to_numpy
 from flatray.network.chain import Scaled
 from flatray.network.sites import Projection
-from flatray.network.view import Spot, View
+from flatray.network.view import View
+from flatray.network.wiring import Spot
 
 _TALLEST_STRIP = 2
 """A strip between boundary MPS costs a factor D per row; taller changes absorb their rows."""

@@ -1,51 +1,30 @@
 """The network of a batch of configurations in one orientation, with its boundaries cached."""
 
 import copy
+import itertools
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
-from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from flatray.array.classes import FlatArray
 from flatray.backend import Array, backend_of, compiled
-from flatray.network.boundary import Boundary, Recipe, exact_product, first_row, truncated
-from flatray.network.chain import Chain, Scaled
+from flatray.network.boundary import (
+    Boundary,
+    Recipe,
+    exact_product,
+    first_row,
+    truncated,
+    turned,
+)
+from flatray.network.chain import Chain, Scaled, stored_sides
 from flatray.network.fit import fitted
-from flatray.network.grid import Orientation
-from flatray.network.nodes import Node
+from flatray.network.grid import BONDS, Orientation
+from flatray.network.nodes import Node, Sides, join_compiled
 from flatray.network.sites import Projection, Sites
-from flatray.structure.moves import PLANS
+from flatray.network.wiring import Spot, wiring
 
-Spot: TypeAlias = tuple[int, int]
-"""(row, column) in a view."""
-
-_UPSIDE_DOWN = str.maketrans("ud", "du")
-
-
-class _Wiring(NamedTuple):
-    """The tensors of a strip in the order of its chain. Rows -1 and `height` are boundaries."""
-
-    places: dict[Spot, int]
-    legs: tuple[str, ...]
-
-
-@lru_cache(PLANS)
-def _wiring(height: int, width: int, top: bool, bottom: bool, by_rows: bool) -> _Wiring:
-    def left_of(r: int, c: int) -> str:
-        return chr(256 + 2 * ((r + 1) * width + c)) if 0 < c < width else ""
-
-    def above(r: int, c: int) -> str:
-        return chr(257 + 2 * ((r + 1) * width + c)) if -top < r < height + bottom else ""
-
-    def legs(r: int, c: int) -> str:
-        if 0 <= r < height:
-            return left_of(r, c) + above(r, c) + left_of(r, c + 1) + above(r + 1, c)
-        return left_of(r, c) + above(max(r, 0), c) + left_of(r, c + 1)
-
-    spots = [(r, c) for r in range(-top, height + bottom) for c in range(width)]
-    if not by_rows:
-        spots.sort(key=lambda spot: spot[::-1])
-    return _Wiring({spot: k for k, spot in enumerate(spots)}, tuple(legs(*spot) for spot in spots))
+_HALF_TURN = str.maketrans("lurd", "rdlu")
 
 
 class Strip:
@@ -55,30 +34,56 @@ class Strip:
         self.view, self.rows = view, rows
         top, bottom = view.top(rows.start), view.bottom(rows.stop)
         self.log = sum(side.log for side in (top, bottom) if side is not None)
-        by_rows = view.recipe.chi is None
-        self._places, legs = _wiring(len(rows), view.width, bool(top), bool(bottom), by_rows)
+        exact = view.recipe.chi is None
+        paired = exact and view.sites.has_pairs
+        self._wiring = wiring(len(rows), view.width, bool(top), bool(bottom), exact, paired)
+        self._sides = stored_sides(self._wiring.legs)
         tensors = []
-        for r, c in self._places:
+        for k, ((r, c), *_) in enumerate(self._wiring.cells):
             side = top if r < 0 else bottom if r == len(rows) else None
-            tensors.append((side.nodes[c] if side else view.node((rows.start + r, c))).array)
-        self.chain = Chain(legs, tensors)
+            tensors.append(side.nodes[c].array if side else self._tensor(k, {}))
+        self.chain = Chain(self._wiring.legs, tensors, len(self._wiring.places))
+        self._hole = lru_cache(1)(self.chain.hole)
 
     def _position(self, spot: Spot) -> int:
-        return self._places[spot[0] - self.rows.start, spot[1]]
+        return self._wiring.places[spot[0] - self.rows.start, spot[1]]
+
+    def _spots(self, k: int) -> list[Spot]:
+        return [(self.rows.start + r, c) for r, c in self._wiring.cells[k]]
+
+    def _tensor(
+        self, k: int, changed: Mapping[Spot, Projection], samples: np.ndarray | None = None
+    ) -> FlatArray:
+        view, spots = self.view, self._spots(k)
+        at = [changed.get(spot) or view.projection(spot).of(samples) for spot in spots]
+        if len(spots) == 1:
+            legs = view.legs(spots[0])
+            rows, cols = ("".join(legs[axis] for axis in side) for side in self._sides[k])
+            return view.node(spots[0], at[0], (rows, cols)).array
+        numbers = tuple(int(view.orientation.numbers[spot]) for spot in spots)
+        return view.sites.pair(numbers, view.orientation.mirrored, at, self._sides[k])
 
     def value(self, changed: Mapping[Spot, Projection], samples: np.ndarray | None) -> Scaled:
         """The contraction with some sites projected otherwise, without the factor exp(`log`)."""
-        tensors = {self._position(s): self.view.node(s, at).array for s, at in changed.items()}
-        return self.chain.value(tensors, samples)
+        positions = set(map(self._position, changed))
+        return self.chain.value({k: self._tensor(k, changed, samples) for k in positions}, samples)
 
     def refresh(self, spots: Iterable[Spot]) -> None:
         """Follow the view after it has changed at these spots."""
-        self.chain.replace({self._position(spot): self.view.node(spot).array for spot in spots})
+        self.chain.replace({k: self._tensor(k, {}) for k in set(map(self._position, spots))})
+        self._hole.cache_clear()
 
     def log_derivative(self, spot: Spot) -> Array:
-        view, hole = self.view, self.chain.hole(self._position(spot))
+        view, k = self.view, self._position(spot)
+        hole = Node(self._hole(k), self._wiring.legs[k])
+        names = map(self._wiring.spot_legs.__getitem__, self._wiring.cells[k])
+        legs = dict(zip(self._spots(k), names, strict=True))
+        own = legs.pop(spot)
+        for other, theirs in legs.items():
+            hole = join_compiled(hole, Node(view.node(other).array, theirs))
         number, mirrored = view.orientation.numbers[spot], view.orientation.mirrored
-        return view.sites.log_derivative(number, mirrored, view.projection(spot), hole)
+        at = view.projection(spot)
+        return view.sites.log_derivative(number, mirrored, at, hole.ordered(own).array)
 
 
 @compiled()
@@ -137,31 +142,43 @@ class View:
         up = self.up[spot[0]] if spot[1] == self.width - 1 else None
         return Projection(self.states[spot], self.left[spot], up)
 
-    def node(self, spot: Spot, projection: Projection | None = None, inner: str = "lu") -> Node:
+    def legs(self, spot: Spot) -> str:
+        inside = spot[1] > 0, spot[0] > 0, spot[1] < self.width - 1, spot[0] < self.height - 1
+        return "".join(itertools.compress(BONDS, inside))
+
+    def node(
+        self, spot: Spot, projection: Projection | None = None, sides: Sides = ("lu", "rd")
+    ) -> Node:
         number, mirrored = int(self.orientation.numbers[spot]), self.orientation.mirrored
-        return self.sites.node(number, mirrored, projection or self.projection(spot), inner)
+        return self.sites.node(number, mirrored, projection or self.projection(spot), sides)
 
     def top(self, row: int) -> Boundary | None:
         """The rows above `row`."""
         while len(self.tops) <= row:
-            self.tops.append(self._absorb(self.tops[-1], len(self.tops) - 1, {}))
+            self.tops.append(self._absorb(self.tops[-1], len(self.tops) - 1, False))
         return self.tops[row]
 
     def bottom(self, row: int) -> Boundary | None:
         """The rows from `row` on."""
         while len(self.bottoms) <= self.height - row:
             r = self.height - len(self.bottoms)
-            self.bottoms.append(self._absorb(self.bottoms[-1], r, _UPSIDE_DOWN))
+            old = self.bottoms[-1]
+            self.bottoms.append(turned(self._absorb(old and turned(old), r, True)))
         return self.bottoms[self.height - row]
 
-    def _absorb(self, old: Boundary | None, r: int, names: dict[int, int]) -> Boundary:
-        def row(c: int, inner: str) -> Node:
-            return self.node((r, c), None, inner.translate(names)).renamed(names)
+    def _absorb(self, old: Boundary | None, r: int, from_below: bool) -> Boundary:
+        """From below, `old` and the result are those of the lattice turned by half a circle."""
+        names, columns = _HALF_TURN if from_below else {}, range(self.width)[:: 1 - 2 * from_below]
+
+        def row(c: int, sides: Sides) -> Node:
+            rows, cols = (side.translate(names) for side in sides)
+            node = self.node((r, columns[c]), None, (rows, cols))
+            return node.turned(names, BONDS) if from_below else node
 
         if old is None:
             return first_row(row, self.width)
         legs = ("uldr" if self.orientation.mirrored else "lurd").translate(names)
-        bonds = [self.sites.grid.sites[number].bonds for number in self.orientation.numbers[r]]
+        bonds = [self.sites.grid.sites[self.orientation.numbers[r, c]].bonds for c in columns]
         products = [
             node.array.indices[-1].stored_size * sizes[legs.index("r")]
             for node, sizes in zip(old.nodes[:-1], bonds, strict=False)

@@ -39,7 +39,7 @@ class Chunking:
     @classmethod
     def plan(cls, psi: State, own: range, fitting: int, threads: int) -> "Chunking":
         """Chunks of the walkers `own`, of which at most `fitting` are in flight at once."""
-        backend = backend_of(psi.parameters)
+        backend = backend_of(getattr(psi, "for_sampling", psi).parameters)
         best = max(1, psi.best_chunk())
         # The other libraries thread their own operations. With small chunks, threads would only
         # take turns at the interpreter.

@@ -59,7 +59,10 @@ class Sampler:
         groups = len(self.moves.groups)
         self._bytes_per_sweep = 80 * groups + bytes_per_sample([hamiltonian], self.space)
         self._bytes_of_configs = self.walkers * (48 * self.space.n_sites + 24 * groups)
-        self.bytes_beside_chunks = self._bytes_per_sweep + self._bytes_of_configs
+        self._bytes_of_tables = getattr(getattr(psi, "peps", psi), "bytes_of_tables", 0)
+        self.bytes_beside_chunks = (
+            self._bytes_per_sweep + self._bytes_of_configs + self._bytes_of_tables
+        )
         if self.ranks.size > 1:
             self._check_agreement(psi)
 
@@ -83,6 +86,7 @@ class Sampler:
         """Size the chunks, given the bytes of a walker at work and the other needs."""
         per_walker += self._bytes_per_sweep
         needs = {**needs, "the configurations: lower `walkers`": self._bytes_of_configs}
+        needs["the tables of tensors: lower bond_dim"] = self._bytes_of_tables
         self.budget.require(
             {**needs, "one walker's contraction: lower chi or bond_dim": per_walker}
         )

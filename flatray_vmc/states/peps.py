@@ -18,6 +18,7 @@ from flatray.network import (
     View,
     best_chunk,
     choose_recipe,
+    table_size,
     working_size,
 )
 from flatray_vmc.physics import Space, Square
@@ -150,6 +151,11 @@ class PEPS:
         return (
             numbers * np.dtype(place_of(self.parameters).dtype).itemsize + 128 * self.space.n_sites
         )
+
+    @property
+    def bytes_of_tables(self) -> int:
+        itemsize = np.dtype(place_of(self.parameters).dtype).itemsize
+        return table_size(self.grid, self.recipe) * itemsize
 
     def best_chunk(self) -> int:
         return best_chunk(self.grid, self.recipe, place_of(self.parameters))

@@ -9,13 +9,22 @@ Each configuration has one amplitude, whatever the batch, so the energy is varia
 
 import dataclasses
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from flatray.backend import Array, Place, backend_of, place_of
+from flatray.backend import Array, Place, backend_of, place_of, to_numpy
 from flatray.backend.autodiff import vjp
-from flatray.network import Recipe, SampledSites, View, best_chunk, choose_recipe, working_size
+from flatray.network import (
+    BASES,
+    Recipe,
+    SampledSites,
+    View,
+    best_chunk,
+    choose_recipe,
+    working_size,
+)
 from flatray.network.branches import CompiledView, branch
 from flatray_vmc.physics import Space
 from flatray_vmc.states.afresh import STACKED, FreshWalk, in_chunks
@@ -69,23 +78,25 @@ class TNF(OnPEPS):
         *,
         chi: int | str = "auto",
         method: str = "fit",
-        passes: int = 2,
-        basis: str = "householder",
+        passes: int = 1,
+        basis: str = "auto",
         compile: bool = False,
     ) -> Self:
         """The tensors of `psi` under a recipe, which then never changes.
 
         `chi` is the boundaries' bond, by default the PEPS's own bond dimension. `method` is "svd"
         (canonise, then truncate) or the faster "fit", which takes `passes` sweeps and makes
-        isometries by a "householder" QR or through the "gram" matrix. `compile` uses torch.compile.
+        isometries by a "householder" QR or through the "gram" matrix; "auto" picks the faster one.
+        `compile` uses torch.compile.
         """
         if not isinstance(psi, PEPS):
             raise TypeError(f"Expected a PEPS, not a {type(psi).__name__}; try its `.peps`.")
         chi = max(psi.bond_dim, psi.grid.order) if chi == "auto" else chi
         method = one_of("method", method, ("fit", "svd"))
-        chosen = choose_recipe(psi.grid, chi, method, place_of(psi.parameters)).chi
+        chosen = choose_recipe(psi.grid, chi, method, place_of(psi.parameters))
+        basis = chosen.basis if one_of("basis", basis, ("auto", *BASES)) == "auto" else basis
         orientation = psi.grid.orientations[0]
-        recipe = Recipe(chosen, method, whole_number("passes", passes, 1, 64), basis)
+        recipe = Recipe(chosen.chi, method, whole_number("passes", passes, 1, 64), basis)
         return cls(psi, recipe, orientation.mirrored, len(orientation.numbers) // 2, compile)
 
     @property
@@ -109,6 +120,14 @@ class TNF(OnPEPS):
         return self.from_peps(
             self.peps, chi=chi, method=method or old.method, passes=old.passes, basis=old.basis
         ).with_compile(self.compile)
+
+    @cached_property
+    def for_sampling(self) -> Self:
+        """The same function, for all but derivatives. On a CPU, NumPy is faster than torch."""
+        place = place_of(self.peps.parameters)
+        if self.compile or place.backend != "torch" or not place.on_cpu:
+            return self
+        return self._on(self.peps.with_parameters(to_numpy(self.peps.parameters)))
 
     def view(self, configs: np.ndarray) -> View:
         kind = CompiledView if self.compile else View
@@ -159,7 +178,7 @@ class TNF(OnPEPS):
         else:
             # What absorbing one site holds at a time, and what it leaves on the tape.
             step = max(recipe.chi, bond) ** 2 * bond**2 // grid.order
-            step *= 4 * bond if recipe.method == "svd" else recipe.passes + 1
+            step *= 4 * bond if recipe.method == "svd" else 2 * recipe.passes
             numbers = (
                 4 * self.orientation.numbers.shape[1] + 16
             ) * step + 2 * sites * recipe.chi**2 * bond
@@ -206,6 +225,7 @@ class TNFWalk(FreshWalk):
     """A change is contracted from its own rows to the closing row. The boundaries beyond stay."""
 
     def __init__(self, psi: TNF, configs: np.ndarray) -> None:
+        self._differentiable, psi = psi, psi.for_sampling
         super().__init__(psi, configs, static=psi.compile or backend_of(psi.parameters).compiles)
         self._psi, self._view = psi, psi.view(self.configs)
         self._charges = np.array([site.charges for site in psi.peps.grid.sites])
@@ -232,4 +252,4 @@ class TNFWalk(FreshWalk):
         self._view.update({places[site]: self.configs[:, site] for site in sites})
 
     def _derivatives(self) -> list[Slice]:
-        return self._psi.derivatives(self.configs)
+        return self._differentiable.derivatives(self.configs)

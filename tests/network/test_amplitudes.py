@@ -110,6 +110,11 @@ def test_a_sample_does_not_depend_on_its_batch():
     np.testing.assert_allclose(amplitudes(sites, Recipe(4), configs), alone, rtol=1e-9)
 
 
+def test_pairs_are_looked_up_only_while_their_tables_are_small():
+    small, large = (tables((4, 4), random_tensors((4, 4), bond=bond)) for bond in (4, 10))
+    assert small.has_pairs and not large.has_pairs
+
+
 def test_tensors_per_sample():
     tensors = random_tensors((5, 6))
     sites, configs = tables((5, 6), tensors), random_configs(tensors, 5)
