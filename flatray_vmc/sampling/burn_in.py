@@ -17,6 +17,10 @@ from flatray_vmc.states.protocol import State
 
 _LONGEST = 1024
 _SHORTEST_ANNEALING = 4
+_AFTER_A_TWIN = 2
+"""Sweeps of the state itself, for walkers that come from a nearly equal one."""
+_CLOSE = 0.5
+"""In log|psi|, up to a constant."""
 
 
 def equilibrate(sampler: Sampler, psi: State, start: Any = None) -> np.ndarray:
@@ -50,9 +54,26 @@ def equilibrate_roughly(sampler: Sampler, psi: State, start: Any, step: int = 0)
     """Walkers that go on to many more sweeps, so that they may be relatives and still drift."""
     burn = _BurnIn(sampler, psi, step)
     (half, whole), configs = burn.lengths(start), sampler.start(psi, start, step)
-    if start is None and half >= _SHORTEST_ANNEALING:
-        return burn.sweep(burn.anneal(configs, half), half, whole)
-    return burn.sweep(burn.sweep(configs, 0, half), half, whole)
+    guide = _cheaper_twin(sampler, psi, configs) if whole > _AFTER_A_TWIN else psi
+    first = _BurnIn(sampler, guide, step)
+    anneals = start is None and half >= _SHORTEST_ANNEALING
+    configs = first.anneal(configs, half) if anneals else first.sweep(configs, 0, half)
+    configs = first.sweep(configs, half, whole)
+    if guide is psi:
+        return configs
+    return burn.sweep(sampler.start(psi, configs, step), whole, whole + _AFTER_A_TWIN)
+
+
+def _cheaper_twin(sampler: Sampler, psi: Any, configs: np.ndarray) -> State:
+    """The plain PEPS under a TNF or a network, if it has nearly their amplitudes; else `psi`."""
+    if not hasattr(psi, "peps"):
+        return psi
+    twin = getattr(psi, "for_sampling", psi).peps.with_chi(psi.chi)
+    if twin.bytes_per_walker(derivatives=False) > psi.bytes_per_walker(derivatives=True):
+        return psi
+    with np.errstate(all="ignore"):
+        gaps = sampler.log_abs(twin, configs) - sampler.log_abs(psi, configs)
+        return twin if np.median(abs(gaps - np.median(gaps))) < _CLOSE else psi
 
 
 def annealed(psi: State, hamiltonian: Hamiltonian, options: Sampling) -> np.ndarray:

@@ -7,8 +7,10 @@ import pytest
 
 from flatray_vmc.driver import optimize, sample
 from flatray_vmc.physics import Square, heisenberg
-from flatray_vmc.sampling import Sampling
-from flatray_vmc.sampling.burn_in import annealed
+from flatray_vmc.sampling import Sampler, Sampling
+from flatray_vmc.sampling.burn_in import annealed, equilibrate_roughly
+from flatray_vmc.states.neural import NeuralPEPS, NeuralWalk
+from tests.vmc.states.cases import electrons, peps
 from tests.vmc.toy import toy
 
 H = heisenberg(Square((1, 10)))
@@ -40,6 +42,18 @@ def test_a_measurement_leaves_a_trap(burn_in):
 def test_an_optimisation_leaves_a_trap():
     run = optimize(with_wells(TRAP), H, steps=1, samples=2048, learning_rate=1e-9)
     assert (moment(run.configs) == 5).all()
+
+
+@pytest.mark.parametrize(("strength", "sweeps"), [(0.01, 2), (3.0, 8)])
+def test_only_a_weak_network_burns_in_on_its_peps(strength, sweeps, monkeypatch):
+    H = electrons((2, 2))
+    psi, counted = NeuralPEPS.from_peps(peps(H, backend="torch"), strength=strength), []
+    original = NeuralWalk.sweep
+    monkeypatch.setattr(NeuralWalk, "sweep", lambda *given: counted.append(original(*given)))
+    sampler = Sampler(psi, H, Sampling(samples=64, burn_in=8, threads=1), 1)
+    sampler.fit(psi.bytes_per_walker(derivatives=False), {}, psi)
+    assert H.space.contains(equilibrate_roughly(sampler, psi, None)).all()
+    assert len(counted) == sweeps
 
 
 def test_annealing_weighs_separate_wells_rightly():
