@@ -61,7 +61,7 @@ class Comparison:
         again, alive = np.zeros(len(configs)), large > -np.inf
         if alive.any():  # The others have no weight, and cannot start a walk.
             walk = self._larger.walk(np.where(alive[:, None], configs, configs[alive.argmax()]))
-            again = local_values(walk, [self._hamiltonian])[0][:, 0].real
+            again = local_values(walk, [self._hamiltonian])[:, 0].real
         rows = np.stack([energies.real, again, 2 * (large - small)], axis=1)
         self._rows[chunk.own, position] = rows[: len(chunk.walkers)]
 

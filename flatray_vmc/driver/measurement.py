@@ -92,7 +92,7 @@ def measure(
 
     def visit(walk: Walk, chunk: Chunk, position: int) -> np.ndarray:
         count, column = len(chunk.walkers), 1
-        local = local_values(walk, operators)[0]
+        local = local_values(walk, operators)
         energy.add(position, chunk.own, local[:count, 0])
         for name, quantity in quantities.items():
             own = local[:count, column : column + len(quantity.operators)]

@@ -3,27 +3,22 @@
 import time
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from flatray.backend import backend_of, place_of, to_numpy
 from flatray_vmc.driver.plan import OPTIMIZING_LENGTH, plan_steps
+from flatray_vmc.driver.samples import draw
 from flatray_vmc.optimizers import Jacobian, Optimizer, natural_update
 from flatray_vmc.optimizers.options import energy_scale
 from flatray_vmc.physics import Hamiltonian
 from flatray_vmc.sampling import NumericalFault, Sampler, Sampling, matched
-from flatray_vmc.sampling.blur import blurred_samples
 from flatray_vmc.sampling.burn_in import equilibrate_roughly
-from flatray_vmc.sampling.chunks import Chunk
-from flatray_vmc.sampling.sampler import Advance, fault_at, replace_walkers
-from flatray_vmc.sampling.statistics import estimate, to_json
-from flatray_vmc.sampling.streams import Purpose, Stream
-from flatray_vmc.states.protocol import Slice, State, Walk
+from flatray_vmc.sampling.statistics import to_json
+from flatray_vmc.states.protocol import State
 
 Progress = tuple[Mapping[str, Any], Mapping[str, np.ndarray]]
-
-_ATTEMPTS = 3
 
 
 @dataclass(frozen=True)
@@ -45,13 +40,6 @@ class StepRecord:
 
     def to_dict(self) -> dict[str, Any]:
         return to_json(asdict(self))
-
-
-class _Batch(NamedTuple):
-    energies: np.ndarray
-    weights: np.ndarray
-    squared_norms: np.ndarray
-    slices: list[Slice]
 
 
 def _saved_history(psi: State, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -133,44 +121,25 @@ class Stepper:
         # Walkers given before the first step come from another state.
         if configs is None or len(configs) != sampler.walkers or not self.steps:
             configs = equilibrate_roughly(sampler, psi, configs, self.steps)
-        advance, batches, notes = self._sample(configs)
-
-        # Rows are ordered by chunk, then by position; statistics need (walker, position).
-        order = sorted(batches)
-
-        def own_rows(field: str) -> np.ndarray:
-            return np.concatenate([np.zeros(0), *(getattr(batches[key], field) for key in order)])
-
-        def of_all(field: str, dtype: type = float) -> np.ndarray:
-            table: np.ndarray = np.zeros((len(sampler.own), sampler.length), dtype)
-            for first, position in order:
-                values = getattr(batches[first, position], field)
-                table[first : first + len(values), position] = values
-            return sampler.ranks.gather(table if table.imag.any() else table.real)
-
-        rows, own_weights = own_rows("energies"), own_rows("weights")
-        energies, weights = of_all("energies", complex), of_all("weights")
-        if not weights.any():
-            raise NumericalFault(
-                "Every blurred sample has amplitude zero. The state is unchanged. Use more "
-                "`samples`, or a lower `blur`."
-            )
-        norm = np.quantile(of_all("squared_norms"), 0.5, method="inverted_cdf", weights=weights)
-        blocks = [batches.pop(key).slices for key in order]
-        mean = float(np.average(energies.real, weights=weights))
-        # To first order, a ratio of means scatters as the mean of these.
-        error = estimate((weights / weights.mean() * (energies.real - mean)).T).error
-
+        blur = self.optimizer.blur
+        samples = draw(sampler, psi, self.hamiltonian, configs, blur=blur, step=self.steps)
         rate = self.optimizer.rate(self.steps, self._energy_scale)
         with np.errstate(all="ignore"):
+            jacobian = Jacobian(
+                samples.derivatives,
+                psi.parameters,
+                sampler.ranks,
+                self.plan.workspace,
+                samples.weights,
+            )
             update = natural_update(
-                Jacobian(blocks, psi.parameters, sampler.ranks, self.plan.workspace, own_weights),
-                rows,
+                jacobian,
+                samples.energies,
                 self._history,
                 self.optimizer,
                 solver=self.plan.solver,
                 rate=rate,
-                squared_norm=float(norm),
+                squared_norm=samples.squared_norm,
                 sites=sampler.space.n_sites,
             )
             place = place_of(psi.parameters)
@@ -184,62 +153,20 @@ class Stepper:
         state = psi.with_parameters(place.put(parameters))
         record = StepRecord(
             step=self.steps + 1,
-            energy=mean,
-            error=error,
-            variance=float(np.average(abs(energies - mean) ** 2, weights=weights)),
-            acceptance=advance.acceptance,
+            energy=samples.mean,
+            error=samples.error,
+            variance=samples.variance,
+            acceptance=samples.advance.acceptance,
             learning_rate=rate,
             step_length=update.length,
             solver=self.plan.solver,
             iterations=update.iterations,
-            notes=(*sampler.warnings, *notes, *update.notes),
+            notes=(*sampler.warnings, *samples.notes, *update.notes),
             seconds=time.perf_counter() - begun,
         )
         history = update.history
         if kept := self.optimizer.kept_in_mean(self.steps):
             history["to_mean"] = kept * (self._history.get("to_mean", 0) - update.change)
-        self.state, self.configs, self._history = state, advance.configs, history
+        self.state, self.configs, self._history = state, samples.advance.configs, history
         self.steps += 1
         return record
-
-    def _sample(
-        self, configs: np.ndarray
-    ) -> tuple[Advance, dict[tuple[int, int], _Batch], list[str]]:
-        """Finite samples, by (first own walker, position). After a fault all are drawn anew."""
-        sampler, backend = self.sampler, backend_of(self.state.parameters)
-        batches: dict[tuple[int, int], _Batch] = {}
-
-        def visit(walk: Walk, chunk: Chunk, position: int) -> np.ndarray:
-            count = len(chunk.walkers)
-            uniforms = chunk.pad(blurs.uniforms(position, chunk.walkers, 1))[:, 0]
-            energies, weights, slices = blurred_samples(
-                self.state, walk, self.hamiltonian, self.optimizer.blur, uniforms
-            )
-            if count < chunk.size:
-                slices = [Slice(v[:count, :], choice[:count], n) for v, choice, n in slices]
-            # A copy, as a choice may be a view of configurations that move on.
-            slices = [s._replace(choice=s.choice.astype(np.int16)) for s in slices]
-            norms = sum(backend.xp.vecdot(s.values, s.values) for s in slices)
-            norms = np.where(weights[:count] == 0, 0, to_numpy(norms).real)
-            batch = _Batch(energies[:count], weights[:count], norms, slices)
-            batches[chunk.own.start, position % sampler.length] = batch
-            return np.isfinite(batch.energies + batch.weights + batch.squared_norms)
-
-        stream = Stream(sampler.options.seed, Purpose.OPTIMIZE, self.steps)
-        blurs = stream._replace(purpose=Purpose.BLUR)
-        notes: list[str] = []
-        for attempt in range(_ATTEMPTS):
-            batches.clear()
-            positions = range(attempt * sampler.length, (attempt + 1) * sampler.length)
-            advance = sampler.advance(self.state, configs, stream, positions, visit)
-            lost = int(advance.faulty.sum())
-            if not lost:
-                return advance, batches, notes
-            if lost > sampler.walkers // 2:
-                break
-            configs = replace_walkers(advance.configs, advance.faulty)
-            notes.append(
-                f"{lost} of {sampler.walkers} walkers met numbers that are not finite; they were "
-                "restarted from the others, and all samples were drawn again"
-            )
-        raise fault_at(advance.configs, advance.faulty)

@@ -12,15 +12,13 @@ from flatray_vmc.sampling.chunks import Chunk
 from flatray_vmc.sampling.options import Sampling
 from flatray_vmc.sampling.sampler import Sampler, matched, same_sites
 from flatray_vmc.sampling.statistics import Estimate, Tally
-from flatray_vmc.states.protocol import Sites, Slice, State, Walk
+from flatray_vmc.states.protocol import Sites, State, Walk
 
 MEASURING_LENGTH = 32
 """Samples per walker in a measurement: enough for tau and R-hat, and to repay the burn-in."""
 
 
-def local_values(
-    walk: Walk, operators: Sequence[Observable], *, derivatives: bool = False
-) -> tuple[np.ndarray, list[Slice]]:
+def local_values(walk: Walk, operators: Sequence[Observable]) -> np.ndarray:
     """Local values (B, operators). A change that several operators make is evaluated once."""
     slots: dict[Sites, dict[bytes, tuple[int, np.ndarray]]] = {}
     diagonals, uses = [], []
@@ -32,11 +30,10 @@ def local_values(
             rows = [known.setdefault(new.tobytes(), (len(known), new))[0] for new in states]
             uses.append((number, sites, rows, weights))
     changes = [(sites, np.array([new for _, new in slots[sites].values()])) for sites in slots]
-    evaluation = walk.evaluate(changes, derivatives=derivatives)
-    ratios = dict(zip(slots, evaluation.ratios, strict=True))
+    ratios = dict(zip(slots, walk.evaluate(changes).ratios, strict=True))
     for number, sites, rows, weights in uses:
         diagonals[number] = diagonals[number] + (weights * ratios[sites][rows]).sum(axis=0)
-    return np.stack(diagonals, axis=1), evaluation.derivatives
+    return np.stack(diagonals, axis=1)
 
 
 class Quantity:
@@ -122,7 +119,7 @@ def sampled_energy(
     tally = HermitianTally(sampler)
 
     def visit(walk: Walk, chunk: Chunk, position: int) -> np.ndarray:
-        energies = local_values(walk, [hamiltonian])[0][: len(chunk.walkers), 0]
+        energies = local_values(walk, [hamiltonian])[: len(chunk.walkers), 0]
         tally.add(position, chunk.own, energies)
         return np.isfinite(energies)
 

@@ -42,7 +42,7 @@ def test_local_values_are_rows_of_the_matrix_and_share_their_changes(monkeypatch
 
     monkeypatch.setattr(ToyWalk, "evaluate", recorded)
     walk = psi.walk(H.space.enumerate())
-    local = local_values(walk, [H, 2 * H])[0]
+    local = local_values(walk, [H, 2 * H])
     np.testing.assert_allclose(local[:, 1], 2 * (exact_matrix(H) @ psi.vector()) / psi.vector())
     local_values(walk, [H])
     assert asked[0] == asked[1]

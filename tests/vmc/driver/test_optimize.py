@@ -40,7 +40,8 @@ def test_the_force_is_half_the_gradient_under_full_summation(dtype, phases):
     # Equal moduli make the list of all configurations a perfect sample.
     hamiltonian = with_flux()
     psi = toy(H.space, spread=0, phases=phases, place=Place(dtype=dtype))
-    local, slices = local_values(psi.walk(H.space.enumerate()), [hamiltonian], derivatives=True)
+    walk = psi.walk(H.space.enumerate())
+    local, slices = local_values(walk, [hamiltonian]), walk.evaluate([], derivatives=True)[1]
     jacobian = Jacobian([slices], psi.parameters, Ranks())
     force = jacobian.adjoint_times(jacobian.as_rows(local[:, 0]))
     move = np.random.default_rng(0).normal(size=2 * len(force)).view(complex)

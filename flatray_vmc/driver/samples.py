@@ -1,0 +1,129 @@
+"""The weighted samples of one optimisation step, with their local energies and derivatives."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from flatray.backend import backend_of, to_numpy
+from flatray_vmc.physics import Hamiltonian
+from flatray_vmc.sampling import NumericalFault, Sampler
+from flatray_vmc.sampling.blur import blurred_samples
+from flatray_vmc.sampling.chunks import Chunk
+from flatray_vmc.sampling.sampler import Advance, fault_at, replace_walkers
+from flatray_vmc.sampling.statistics import estimate
+from flatray_vmc.sampling.streams import Purpose, Stream
+from flatray_vmc.states.protocol import Slice, State, Walk
+
+_ATTEMPTS = 3
+
+
+class Samples(NamedTuple):
+    """This rank's rows, ordered by chunk and then by position, and statistics of all ranks'."""
+
+    energies: np.ndarray
+    weights: np.ndarray
+    derivatives: list[list[Slice]]
+    """In blocks of rows."""
+    mean: float
+    error: float
+    variance: float
+    squared_norm: float
+    """The median of |d log psi|^2."""
+    advance: Advance
+    notes: list[str]
+
+
+class _Batch(NamedTuple):
+    energies: np.ndarray
+    weights: np.ndarray
+    squared_norms: np.ndarray
+    slices: list[Slice]
+
+
+_Batches = dict[tuple[int, int], _Batch]
+"""By (first own walker, position)."""
+
+
+def draw(
+    sampler: Sampler,
+    psi: State,
+    hamiltonian: Hamiltonian,
+    configs: np.ndarray,
+    *,
+    blur: float,
+    step: int,
+) -> Samples:
+    """Finite samples, from walkers at `configs`. After a fault all are drawn anew."""
+    stream, backend = (
+        Stream(sampler.options.seed, Purpose.OPTIMIZE, step),
+        backend_of(psi.parameters),
+    )
+    blurs = stream._replace(purpose=Purpose.BLUR)
+    batches: _Batches = {}
+
+    def visit(walk: Walk, chunk: Chunk, position: int) -> np.ndarray:
+        count = len(chunk.walkers)
+        uniforms = chunk.pad(blurs.uniforms(position, chunk.walkers, 1))[:, 0]
+        energies, weights, slices = blurred_samples(psi, walk, hamiltonian, blur, uniforms)
+        if count < chunk.size:
+            slices = [Slice(v[:count, :], choice[:count], n) for v, choice, n in slices]
+        # A copy, as a choice may be a view of configurations that move on.
+        slices = [s._replace(choice=s.choice.astype(np.int16)) for s in slices]
+        norms = sum(backend.xp.vecdot(s.values, s.values) for s in slices)
+        norms = np.where(weights[:count] == 0, 0, to_numpy(norms).real)
+        batch = _Batch(energies[:count], weights[:count], norms, slices)
+        batches[chunk.own.start, position % sampler.length] = batch
+        return np.isfinite(batch.energies + batch.weights + batch.squared_norms)
+
+    notes: list[str] = []
+    for attempt in range(_ATTEMPTS):
+        batches.clear()
+        positions = range(attempt * sampler.length, (attempt + 1) * sampler.length)
+        advance = sampler.advance(psi, configs, stream, positions, visit)
+        lost = int(advance.faulty.sum())
+        if not lost:
+            return _summed_up(sampler, batches, advance, notes)
+        if lost > sampler.walkers // 2:
+            break
+        configs = replace_walkers(advance.configs, advance.faulty)
+        notes.append(
+            f"{lost} of {sampler.walkers} walkers met numbers that are not finite; they were "
+            "restarted from the others, and all samples were drawn again"
+        )
+    raise fault_at(advance.configs, advance.faulty)
+
+
+def _summed_up(sampler: Sampler, batches: _Batches, advance: Advance, notes: list[str]) -> Samples:
+    order = sorted(batches)
+
+    def own_rows(field: str) -> np.ndarray:
+        return np.concatenate([np.zeros(0), *(getattr(batches[key], field) for key in order)])
+
+    def of_all(field: str, dtype: type = float) -> np.ndarray:
+        """By (walker, position), as the statistics need them."""
+        table: np.ndarray = np.zeros((len(sampler.own), sampler.length), dtype)
+        for first, position in order:
+            values = getattr(batches[first, position], field)
+            table[first : first + len(values), position] = values
+        return sampler.ranks.gather(table if table.imag.any() else table.real)
+
+    energies, weights = of_all("energies", complex), of_all("weights")
+    if not weights.any():
+        raise NumericalFault(
+            "Every blurred sample has amplitude zero. The state is unchanged. Use more "
+            "`samples`, or a lower `blur`."
+        )
+    norm = np.quantile(of_all("squared_norms"), 0.5, method="inverted_cdf", weights=weights)
+    mean = float(np.average(energies.real, weights=weights))
+    return Samples(
+        energies=own_rows("energies"),
+        weights=own_rows("weights"),
+        derivatives=[batches.pop(key).slices for key in order],
+        mean=mean,
+        # To first order, a ratio of means scatters as the mean of these.
+        error=estimate((weights / weights.mean() * (energies.real - mean)).T).error,
+        variance=float(np.average(abs(energies - mean) ** 2, weights=weights)),
+        squared_norm=float(norm),
+        advance=advance,
+        notes=notes,
+    )
