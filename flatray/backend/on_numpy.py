@@ -74,6 +74,9 @@ class NumPyBackend(Backend):
         return x.swapaxes(-1, -2)
 
     def matmul(self, a: Array, b: Array) -> Array:
+        # OpenBLAS has no quick kernel for a transposed b with short columns.
+        if b.strides[-1] > b.itemsize == a.strides[-1] and a.shape[-1] < 32 and b.size < a.size:
+            b = b.copy()
         return a @ b
 
     def largest(self, x: Array) -> Array:
