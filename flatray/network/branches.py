@@ -1,16 +1,13 @@
 """Views of changed configurations, which start from the boundaries that the change leaves alone."""
 
-import copy
-from typing import Any
-
 import numpy as np
 
 from flatray.backend import Array, backend_of
-from flatray.network.boundary import Boundary
+from flatray.network.boundary import Boundary, Recipe, Row
 from flatray.network.chain import take_rows
-from flatray.network.nodes import Node, Sides
+from flatray.network.fit import Sizes, absorbed
+from flatray.network.nodes import Node
 from flatray.network.view import View
-from flatray.network.wiring import Spot
 
 
 def _of_samples(boundary: Boundary | None, samples: Array) -> Boundary | None:
@@ -41,19 +38,11 @@ def branch(view: View, samples: np.ndarray, configs: np.ndarray, rows: range) ->
 class CompiledView(View):
     """Absorbs each row by one graph of `torch.compile`, which all rows of its kind share."""
 
-    def _absorb(self, old: Boundary | None, r: int, from_below: bool) -> Boundary:
+    @staticmethod
+    def absorbed(old: Boundary, row: Row, rights: Sizes, downs: Sizes, recipe: Recipe) -> Boundary:
         from flatray.backend.capture import call_compiled
 
-        if old is None:
-            return super()._absorb(old, r, from_below)
-
         def absorb(old: Boundary, nodes: list[Node]) -> Boundary:
-            def given(spot: Spot, projection: None, sides: Sides) -> Node:
-                return nodes[spot[1]].arranged(*sides)
+            return absorbed(old, lambda c, sides: nodes[c].arranged(*sides), rights, downs, recipe)
 
-            view: Any = copy.copy(self)
-            view.node = given
-            return View._absorb(view, old, r, from_below)
-
-        nodes = [self.node((r, c)) for c in range(self.width)]
-        return call_compiled((self.recipe, from_below), absorb, old, nodes)
+        return call_compiled(recipe, absorb, old, [row(c, ("lu", "rd")) for c in range(len(downs))])

@@ -22,7 +22,7 @@ from flatray.array.classes import FlatArray
 from flatray.backend import Array, backend_of, compiled
 from flatray.linalg.basis import orthonormal_basis
 from flatray.linalg.split import Split
-from flatray.network.boundary import Boundary, Recipe, Row, as_boundary
+from flatray.network.boundary import Boundary, Recipe, Row, as_boundary, exact_product, truncated
 from flatray.network.nodes import Node, as_operand, join, only, without
 from flatray.structure.moves import PLANS
 
@@ -32,11 +32,13 @@ _TRIAL = str.maketrans("bB", "kK")
 _MIRROR = str.maketrans("lraAbB", "rlAaBb")
 """Makes a pass to the left look like the diagram."""
 
+Sizes: TypeAlias = tuple[int, ...]
+
 _Step: TypeAlias = tuple[Node, Node, Array]
 """The new tensor, the network behind the next site, and the log scale taken out of that."""
 
 
-def new_bonds(products: list[int], downs: list[int], chi: int) -> list[int]:
+def new_bonds(products: list[int], downs: Sizes, chi: int) -> list[int]:
     """The size of each bond: no more than `chi`, the exact product, or its neighbours can use."""
     sizes = [1, *(min(chi, product) for product in products), 1]
     for c, down in enumerate(downs):
@@ -113,10 +115,18 @@ def _centre(node: Node, ahead: Node | None) -> tuple[Node, Array]:
     return (node if ahead is None else join(node, ahead)).normalised()
 
 
-def fitted(
-    old: Boundary, row: Row, products: list[int], downs: list[int], recipe: Recipe
-) -> Boundary:
-    """`products` are the bond sizes of the exact result, and `downs` those of the legs d."""
+def absorbed(old: Boundary, row: Row, rights: Sizes, downs: Sizes, recipe: Recipe) -> Boundary:
+    """The next boundary. `rights` and `downs` are the sizes of the row's legs r and d."""
+    bonds = (node.array.indices[-1].stored_size for node in old.nodes[:-1])
+    products = [bond * right for bond, right in zip(bonds, rights, strict=False)]
+    if recipe.chi is None or max(products) <= recipe.chi:
+        return exact_product(old, row)
+    if recipe.method == "svd":
+        return truncated(exact_product(old, row), recipe.chi)
+    return _fitted(old, row, products, downs, recipe)
+
+
+def _fitted(old: Boundary, row: Row, products: list[int], downs: Sizes, recipe: Recipe) -> Boundary:
     assert recipe.chi is not None
     sizes, width, nodes = new_bonds(products, downs, recipe.chi), len(downs), list(old.nodes)
     # The network to one side of each bond, and its log scale. Bond c is left of site c.

@@ -12,13 +12,11 @@ from flatray.backend import Array, backend_of, compiled
 from flatray.network.boundary import (
     Boundary,
     Recipe,
-    exact_product,
     first_row,
-    truncated,
     turned,
 )
 from flatray.network.chain import Chain, Scaled, stored_sides
-from flatray.network.fit import fitted
+from flatray.network.fit import absorbed
 from flatray.network.grid import BONDS, Orientation
 from flatray.network.nodes import Node, Sides, join_compiled
 from flatray.network.sites import Projection, Sites
@@ -96,6 +94,8 @@ def _polar(value: Array, log: Array, sign: Array) -> tuple[Array, Array]:
 
 class View:
     """Host arrays run over (row, column, sample). `left` and `up` are the flows into each site."""
+
+    absorbed = staticmethod(absorbed)
 
     def __init__(
         self, sites: Sites, orientation: Orientation, recipe: Recipe, configs: np.ndarray
@@ -179,16 +179,8 @@ class View:
             return first_row(row, self.width)
         legs = ("uldr" if self.orientation.mirrored else "lurd").translate(names)
         bonds = [self.sites.grid.sites[self.orientation.numbers[r, c]].bonds for c in columns]
-        products = [
-            node.array.indices[-1].stored_size * sizes[legs.index("r")]
-            for node, sizes in zip(old.nodes[:-1], bonds, strict=False)
-        ]
-        chi = self.recipe.chi
-        if chi is None or max(products) <= chi:
-            return exact_product(old, row)
-        if self.recipe.method == "svd":
-            return truncated(exact_product(old, row), chi)
-        return fitted(old, row, products, [sizes[legs.index("d")] for sizes in bonds], self.recipe)
+        rights, downs = (tuple(sizes[legs.index(leg)] for sizes in bonds) for leg in "rd")
+        return self.absorbed(old, row, rights, downs, self.recipe)
 
     def strip(self, rows: range) -> Strip:
         """A strip that holds these rows."""
