@@ -47,8 +47,11 @@ def _largest_intermediate(grid: Grid, recipe: Recipe) -> int:
     return max(recipe.chi, bond) ** 2 * bond**2 // grid.order
 
 
-def working_size(grid: Grid, recipe: Recipe) -> int:
-    """An upper estimate of the numbers that `Environments` holds per sample."""
+def working_size(grid: Grid, recipe: Recipe, straight: bool = False) -> int:
+    """An upper estimate of the numbers that `Environments` holds per sample.
+
+    It is lower if all changes are `straight`: each within one row or one column.
+    """
     sites, bond, largest = len(grid.sites), grid.bond_dim, _largest_intermediate(grid, recipe)
     tensors = sum(n for _, n in grid.slice_shapes)
     if recipe.chi is None:
@@ -56,8 +59,9 @@ def working_size(grid: Grid, recipe: Recipe) -> int:
         return (4 * sites + 16) * largest + 3 * tensors
     length = max(grid.shape)
     boundaries = 4 * sites * largest // bond
-    # A strip of two rows has larger partial results than a strip of one, or the SVD route.
-    return boundaries + (12 * length + 16) * largest * bond + tensors
+    # A strip of two rows has larger partial results than a strip of one, and so has the SVD route.
+    largest *= 1 if straight and recipe.method == "fit" else bond
+    return boundaries + (12 * length + 16) * largest + tensors
 
 
 def table_size(grid: Grid, recipe: Recipe) -> int:

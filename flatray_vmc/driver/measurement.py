@@ -44,7 +44,7 @@ def sample(
     sampler = Sampler(psi, hamiltonian, sampling, preferred_length=1)
     sites = psi.space.n_sites
     needs = {"the configurations returned: lower `samples`": 12 * sampling.samples * sites}
-    sampler.fit(psi.bytes_per_walker(derivatives=False), needs, psi)
+    sampler.fit(sampler.bytes_of(psi), needs, psi)
     chains = np.zeros((len(sampler.own), sampler.length, sites), np.uint8)
 
     def visit(walk: Walk, chunk: Chunk, position: int) -> np.ndarray:
@@ -152,16 +152,15 @@ def _fit(
             sampler.walkers * (entries + 1) * (64 * bins + 48)
         )
     }
-    per_walker = psi.bytes_per_walker(derivatives=False) + 64 * entries
-    per_walker += bytes_per_sample(
-        [op for q in quantities.values() for op in q.operators], psi.space
-    )
+    operators = [op for q in quantities.values() for op in q.operators]
+    per_walker = sampler.bytes_of(psi, operators) + 64 * entries
+    per_walker += bytes_per_sample(operators, psi.space)
     sampler.fit(per_walker, needs, psi)
     if (larger := with_larger_chi(psi, check_chi)) is None:
         return None
     needs["the check of chi: set check_chi = false"] = 128 * sampler.walkers * sampler.length
     try:
-        sampler.fit(per_walker + larger.bytes_per_walker(derivatives=False), needs, larger)
+        sampler.fit(per_walker + sampler.bytes_of(larger), needs, larger)
     except MemoryBudgetError as error:
         if check_chi is not True:
             raise

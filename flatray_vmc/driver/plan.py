@@ -45,7 +45,7 @@ def plan_steps(psi: State, sampler: Sampler, optimizer: Optimizer) -> Plan:
     """Choose the solver and size the sampler's chunks, or raise MemoryBudgetError."""
     dtype, parameters = np.dtype(place_of(psi.parameters).dtype), psi.parameters.shape[0]
     samples, budget = sampler.walkers * sampler.length, sampler.budget
-    per_walker = psi.bytes_per_walker(derivatives=True)
+    per_walker = sampler.bytes_of(psi, derivatives=True)
     # A state whose samples see only some of its parameters says how many.
     row = getattr(psi, "derivatives_per_sample", parameters) * dtype.itemsize
     # Real parameters of a complex network give two rows per sample.
@@ -97,7 +97,7 @@ def check_memory(
     psi = matched(psi, hamiltonian)
     if optimizer is None:
         sampler = Sampler(psi, hamiltonian, sampling, MEASURING_LENGTH)
-        sampler.fit(psi.bytes_per_walker(derivatives=False), {}, psi)
+        sampler.fit(sampler.bytes_of(psi), {}, psi)
     else:
         plan_steps(psi, Sampler(psi, hamiltonian, sampling, OPTIMIZING_LENGTH), optimizer)
 

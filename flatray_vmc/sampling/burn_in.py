@@ -69,7 +69,7 @@ def _cheaper_twin(sampler: Sampler, psi: Any, configs: np.ndarray) -> State:
     if not hasattr(psi, "peps"):
         return psi
     twin = getattr(psi, "for_sampling", psi).peps.with_chi(psi.chi)
-    if twin.bytes_per_walker(derivatives=False) > psi.bytes_per_walker(derivatives=True):
+    if sampler.bytes_of(twin) > sampler.bytes_of(psi, derivatives=True):
         return psi
     with np.errstate(all="ignore"):
         gaps = sampler.log_abs(twin, configs) - sampler.log_abs(psi, configs)
@@ -79,7 +79,7 @@ def _cheaper_twin(sampler: Sampler, psi: Any, configs: np.ndarray) -> State:
 def annealed(psi: State, hamiltonian: Hamiltonian, options: Sampling) -> np.ndarray:
     """Walkers straight from the annealing: the cheapest start for a rough energy."""
     sampler = Sampler(psi, hamiltonian, options, 1)
-    sampler.fit(psi.bytes_per_walker(derivatives=False), {}, psi)
+    sampler.fit(sampler.bytes_of(psi), {}, psi)
     burn = _BurnIn(sampler, psi, 0)
     return burn.anneal(sampler.start(psi, None, 0), burn.usual)
 

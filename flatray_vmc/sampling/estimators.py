@@ -115,7 +115,7 @@ def sampled_energy(
     """The energy alone, from random walkers or from `start`. Warnings are returned, not issued."""
     psi = matched(psi, hamiltonian)
     sampler = Sampler(psi, hamiltonian, options, MEASURING_LENGTH)
-    sampler.fit(psi.bytes_per_walker(derivatives=False), {}, psi)
+    sampler.fit(sampler.bytes_of(psi), {}, psi)
     tally = HermitianTally(sampler)
 
     def visit(walk: Walk, chunk: Chunk, position: int) -> np.ndarray:

@@ -13,6 +13,7 @@ from flatray_vmc.sampling.chunks import Chunk, Chunking
 from flatray_vmc.sampling.moves import Moves, Proposals
 from flatray_vmc.sampling.options import Sampling
 from flatray_vmc.sampling.streams import Purpose, Stream
+from flatray_vmc.states.peps import PEPS
 from flatray_vmc.states.protocol import State, Walk
 
 Visit = Callable[[Walk, Chunk, int], np.ndarray]
@@ -81,6 +82,17 @@ class Sampler:
             projection = np.sum(numbers * np.cos(np.arange(len(numbers))))
             differs = abs(projection - ranks.broadcast(projection)) > 1e-4 * np.linalg.norm(numbers)
             ranks.require_equal(what, (len(numbers), bool(differs)))
+
+    def bytes_of(
+        self, psi: State, observables: Sequence[Observable] = (), *, derivatives: bool = False
+    ) -> int:
+        """The memory of one walker of `psi` at this sampler's work."""
+        if not isinstance(psi, PEPS):
+            return psi.bytes_per_walker(derivatives=derivatives)
+        config = _any_config(self.space)
+        operators = (self._hamiltonian, *observables)
+        groups = {c.sites for operator in operators for c in operator.connections(config)[1]}
+        return psi.bytes_per_walker(derivatives=derivatives, groups=[*groups, *self.moves.groups])
 
     def fit(self, per_walker: int, needs: Mapping[str, int], psi: State) -> None:
         """Size the chunks, given the bytes of a walker at work and the other needs."""
@@ -227,9 +239,13 @@ def fault_at(configs: np.ndarray, faulty: np.ndarray) -> NumericalFault:
     )
 
 
+def _any_config(space: Space) -> np.ndarray:
+    return space.random(np.linspace(0, 0.5, space.n_sites)[None])
+
+
 def bytes_per_sample(operators: Sequence[Observable], space: Space) -> int:
     """The memory of one configuration's connections and their ratios."""
-    total, config = 0, space.random(np.linspace(0, 0.5, space.n_sites)[None])
+    total, config = 0, _any_config(space)
     for operator in operators:
         connections = operator.connections(config)[1]
         total += 64 + sum(2 * c.states.size * 8 + 64 * c.weights.size for c in connections)

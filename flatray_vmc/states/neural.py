@@ -162,7 +162,7 @@ class NeuralPEPS(OnPEPS):
 
     def bytes_per_walker(self, *, derivatives: bool) -> int:
         tensors = 4 * self.peps.derivatives_per_sample
-        contraction = working_size(self.peps.grid, self.peps.recipe) + tensors
+        contraction = working_size(self.peps.grid, self.peps.recipe, straight=True) + tensors
         numbers = STACKED * (contraction + self.network.working_size(False))
         if derivatives:
             self.require_derivatives()

@@ -145,8 +145,11 @@ class PEPS:
     def derivatives_per_sample(self) -> int:
         return sum(n for _, n in self.grid.slice_shapes)
 
-    def bytes_per_walker(self, *, derivatives: bool) -> int:
-        numbers = working_size(self.grid, self.recipe)
+    def bytes_per_walker(self, *, derivatives: bool, groups: Sequence[Sites] = ()) -> int:
+        """The estimate is tighter if the `groups` of sites that will change are known."""
+        spots = [np.divmod(sites, self.grid.shape[1]) for sites in groups]
+        straight = bool(spots) and not any(np.ptp(rows) and np.ptp(cols) for rows, cols in spots)
+        numbers = working_size(self.grid, self.recipe, straight)
         numbers += 2 * derivatives * self.derivatives_per_sample
         return (
             numbers * np.dtype(place_of(self.parameters).dtype).itemsize + 128 * self.space.n_sites

@@ -1,12 +1,15 @@
 """The driver on the real ansatz."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 
 from flatray.backend import Place, to_numpy
 from flatray_vmc.driver import measure, optimize, sample
 from flatray_vmc.physics import Square, exact_energy, exact_expectation, hubbard
-from flatray_vmc.sampling import SamplingWarning
+from flatray_vmc.sampling import Sampler, Sampling, SamplingWarning
+from flatray_vmc.sampling.blur import blurred_samples
 from flatray_vmc.start import random_peps, simple_update
 from tests.vmc.sampling.born import born_p_value
 
@@ -97,3 +100,18 @@ def test_an_optimiser_that_exploits_truncation_is_found_out():
     # The check's own energy is biased here, as its chains ran at chi=2. Raising chi cures it.
     again = measure(state.with_chi("exact"), H, samples=2048, walkers=128)
     assert abs(again.mean - exact) < 4 * again.error
+
+
+@pytest.mark.parametrize("t_prime", [0, 0.3])
+def test_the_memory_of_a_walker_is_within_its_estimate(t_prime):
+    """Diagonal hops need strips of two rows, and only then does the estimate allow for them."""
+    H = hubbard(Square((6, 6)), U=8, t_prime=t_prime, n_up=18, n_down=18)
+    psi = random_peps(H.space, bond_dim=4, chi=16, dtype="float32")
+    configs = H.space.random(np.random.default_rng(0).random((16, 36)))
+    blurred_samples(psi, psi.walk(configs[:1]), H, 0, np.zeros(1))  # Builds the tables.
+    tracemalloc.start()
+    blurred_samples(psi, psi.walk(configs), H, 0, np.zeros(16))
+    peak = tracemalloc.get_traced_memory()[1] / 16
+    tracemalloc.stop()
+    estimate = Sampler(psi, H, Sampling(), 1).bytes_of(psi, derivatives=True)
+    assert peak < estimate < 4 * peak
