@@ -75,7 +75,9 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     measure.add_argument("--seed", metavar="N", help="short for --set compute.seed=N")
     measure.add_argument("--observables", metavar="A,B", help="built-in observables, or `all`")
     measure.add_argument(
-        "--out", metavar="DIR", help="where to write (default: the run's directory)"
+        "--out",
+        metavar="DIR",
+        help="where to write (default: the run's directory, or step-N in it for a checkpoint)",
     )
     for command in (run, measure, exact):
         command.add_argument(

@@ -78,10 +78,14 @@ def measure(
     measurement = problem.measure(psi, archive.arrays.get("progress/walkers"))
     result = report.summary(problem, psi, measurement, steps)
     report.print_result(result)
-    on_root(lambda: report.write_observables(target, result, measurement))
-    say(
-        f"Files       {target.path / files.OBSERVABLES_CSV}, {target.path / files.OBSERVABLES_JSON}"
-    )
+
+    def write() -> Path:
+        directory = target if out else target.for_measurement(archive, origin)
+        report.write_observables(directory, result, measurement)
+        return directory.path
+
+    path = on_root(write)
+    say(f"Files       {path / files.OBSERVABLES_CSV}, {path / files.OBSERVABLES_JSON}")
 
 
 def plot(folder: str) -> None:

@@ -29,6 +29,7 @@ OBSERVABLES_CSV = "observables.csv"
 ENERGY_PLOT = "energy.png"
 PATTERN_PLOT = "pattern.png"
 
+_OF_A_STEP = "step-"
 _FINAL = (STATE_FILE, OBSERVABLES_JSON, OBSERVABLES_CSV, PATTERN_PLOT, ENERGY_PLOT)
 
 
@@ -106,6 +107,23 @@ class RunDirectory:
             (self.path / RESULT).replace(self.path / PREVIOUS_RESULT)
         for name in _FINAL:
             (self.path / name).unlink(missing_ok=True)
+
+    def for_measurement(self, measured: Archive, origin: Path) -> "RunDirectory":
+        """The run's own observables describe its final state, so any other gets a subdirectory."""
+        # The run may have been resumed, or have finished, since `measured` was read.
+        with contextlib.suppress(FileNotFoundError):
+            if origin.name == STATE_FILE and Archive.read(origin).header == measured.header:
+                return self
+        path = self.path / f"{_OF_A_STEP}{measured.header['progress']['step']}"
+        path.mkdir(exist_ok=True)
+        return RunDirectory(path)
+
+    def newest_measurement(self) -> dict[str, Any]:
+        """That of the final state, or else of the latest step that has one. Empty if none has."""
+        names = [path.name for path in self.path.glob(f"{_OF_A_STEP}[0-9]*") if path.is_dir()]
+        names.sort(key=lambda name: (len(name), name), reverse=True)
+        found = (self.read_json(f"{name}/{OBSERVABLES_JSON}") for name in [".", *names])
+        return next(filter(None, found), {})
 
     def read_log(self) -> Sequence[dict[str, Any]]:
         """The complete lines; a live run may be writing the last."""

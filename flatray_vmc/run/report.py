@@ -94,8 +94,9 @@ def write_plots(
         figures[files.ENERGY_PLOT] = plots.energy_figure(
             log, space.n_sites, problem.title, result, problem.reference
         )
-    measured = (directory.read_json(files.OBSERVABLES_JSON) or {}).get("observables", {})
-    if pattern := plots.pattern_figure(space, measured, problem.title):
+    measured = directory.newest_measurement()
+    title = problem.title if result else f"{problem.title}; step {measured.get('steps')}"
+    if pattern := plots.pattern_figure(space, measured.get("observables", {}), title):
         figures[files.PATTERN_PLOT] = pattern
     for name, figure in figures.items():
         plots.write_figure(figure, directory.path / name)

@@ -16,6 +16,8 @@ import flatray_vmc as fv
 from flatray_vmc.physics import exact_expectation
 from flatray_vmc.run import plots
 from flatray_vmc.run.console import with_error
+from flatray_vmc.run.directory import RunDirectory
+from flatray_vmc.run.problem import Problem
 from tests.vmc.run.support import (
     TINY,
     amplitudes,
@@ -129,6 +131,28 @@ def test_measure_needs_only_the_final_state_and_keeps_its_physics(tiny, uninterr
     assert "model.U" in refusal(cli("measure", tmp_path, "--set", "model.U=1"))
     assert "=1+1" in refusal(cli("measure", tmp_path, "--set", 'measure.operators={"=1+1"=[]}'))
     assert "no run file" in refusal(cli("measure", tiny.parent / "start.npz"))
+
+
+@pytest.mark.parametrize("finished", [False, True])
+def test_measure_keeps_an_earlier_step_apart(tiny, uninterrupted, tmp_path, monkeypatch, finished):
+    run(tiny, tmp_path, "optimize.steps=2")
+    if not finished:
+        RunDirectory(tmp_path).retire_result()
+    measure = Problem.measure
+
+    def overtaken(*arguments):
+        monkeypatch.undo()
+        run(tiny, tmp_path)
+        return measure(*arguments)
+
+    monkeypatch.setattr(Problem, "measure", overtaken)
+    assert str(tmp_path / "step-2" / "observables.csv") in cli("measure", tmp_path).out
+    for name in ("observables.json", "observables.csv"):
+        assert (tmp_path / name).read_bytes() == (uninterrupted / name).read_bytes()
+    directory = RunDirectory(tmp_path)
+    assert directory.newest_measurement()["steps"] == 6
+    directory.retire_result()
+    assert directory.newest_measurement()["steps"] == 2
 
 
 def test_the_pattern_puts_each_value_on_its_site():
