@@ -1,6 +1,13 @@
 """Sampling, measuring and optimising. Under MPI every rank makes the call and gets the result."""
 
-from flatray_vmc.driver.measurement import ChiCheck, Measurement, check_measurement, measure, sample
+from flatray_vmc.driver.measurement import (
+    ChiCheck,
+    Measurement,
+    check_measurement,
+    measure,
+    sample,
+    take_measurement,
+)
 from flatray_vmc.driver.optimization import Optimization, optimize
 from flatray_vmc.driver.plan import Plan, bytes_per_step, check_memory
 from flatray_vmc.driver.stepper import Stepper, StepRecord
@@ -18,4 +25,5 @@ __all__ = [
     "measure",
     "optimize",
     "sample",
+    "take_measurement",
 ]

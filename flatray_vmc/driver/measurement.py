@@ -1,8 +1,9 @@
 """`sample` and `measure`."""
 
 import math
+import threading
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from tqdm.auto import tqdm
 from flatray_vmc.driver.chi_check import ChiCheck, Comparison, with_larger_chi
 from flatray_vmc.driver.optimization import split_options
 from flatray_vmc.memory import MemoryBudgetError
+from flatray_vmc.parallel import world
 from flatray_vmc.physics import Hamiltonian
 from flatray_vmc.sampling import Estimate, Sampler, Sampling, SamplingWarning, Tally, local_values
 from flatray_vmc.sampling.burn_in import equilibrate
@@ -52,7 +54,7 @@ def sample(
         return np.ones(len(chunk.walkers), bool)
 
     sampler.run(psi, equilibrate(sampler, psi, start), visit)
-    _warn(sampler, sampler.warnings)
+    _warn(sampler.warnings)
     configs = sampler.ranks.gather(chains).swapaxes(0, 1).reshape(-1, sites)
     return configs[: sampling.samples].astype(np.int64)
 
@@ -78,6 +80,30 @@ def measure(
     seed, memory and threads.
     """
     (sampling,) = split_options({"samples": samples, **options}, Sampling)
+    with tqdm(unit="sample", disable=not (progress and world().is_root)) as bar:
+
+        def count(done: int, total: int) -> None:
+            bar.total = total
+            bar.update(done - bar.n)
+
+        result = take_measurement(
+            psi, hamiltonian, sampling, observables, check_chi, start, callback, count
+        )
+    _warn(result.warnings)
+    return result
+
+
+def take_measurement(
+    psi: State,
+    hamiltonian: Hamiltonian,
+    sampling: Sampling,
+    observables: Mapping[str, Any] | None,
+    check_chi: bool | int | str,
+    start: Any,
+    callback: Callable[[], object] | None,
+    count: Callable[[int, int], None],
+) -> Measurement:
+    """`measure` with no output. After the burn-in, `count(done, total)` follows own samples."""
     psi = matched(psi, hamiltonian)
     sampler = Sampler(psi, hamiltonian, sampling, MEASURING_LENGTH)
     quantities = _quantities(psi, observables)
@@ -89,31 +115,34 @@ def measure(
         name: Tally(sampler.length, sampler.walkers, len(sampler.own), quantity.shape)
         for name, quantity in quantities.items()
     }
+    done, total, counting = 0, len(sampler.own) * sampler.length, threading.Lock()
 
     def visit(walk: Walk, chunk: Chunk, position: int) -> np.ndarray:
-        count, column = len(chunk.walkers), 1
+        nonlocal done
+        size, column = len(chunk.walkers), 1
         local = local_values(walk, operators)
-        energy.add(position, chunk.own, local[:count, 0])
+        energy.add(position, chunk.own, local[:size, 0])
         for name, quantity in quantities.items():
-            own = local[:count, column : column + len(quantity.operators)]
-            tallies[name].add(position, chunk.own, quantity.values(walk.configs[:count], own))
+            own = local[:size, column : column + len(quantity.operators)]
+            tallies[name].add(position, chunk.own, quantity.values(walk.configs[:size], own))
             column += len(quantity.operators)
         if comparison:
             comparison.add(walk.configs, chunk, position, local[:, 0])
-        bar.update(count)
-        return np.isfinite(local[:count]).all(axis=1)
+        with counting:
+            done += size
+            count(done, total)
+        return np.isfinite(local[:size]).all(axis=1)
 
     sampler.callback = callback or sampler.callback
-    hidden = not (progress and sampler.ranks.is_root)
-    with tqdm(total=len(sampler.own) * sampler.length, unit="sample", disable=hidden) as bar:
-        acceptance = sampler.run(psi, equilibrate(sampler, psi, start), visit)
+    configs = equilibrate(sampler, psi, start)
+    count(done, total)
+    acceptance = sampler.run(psi, configs, visit)
 
     result, chi_check = energy.estimate(), comparison.result() if comparison else None
     estimates = {name: tallies.pop(name).estimate(sampler.ranks) for name in quantities}
     messages = [*sampler.warnings, *result.warnings, *(chi_check.warnings if chi_check else ())]
     if doubtful := [name for name, value in estimates.items() if value.warnings]:
         messages.append(f"{', '.join(doubtful)}: {estimates[doubtful[0]].warnings[0]}")
-    _warn(sampler, messages)
     return Measurement(
         **vars(replace(result, warnings=tuple(messages))),
         acceptance=acceptance,
@@ -169,6 +198,6 @@ def _fit(
     return larger
 
 
-def _warn(sampler: Sampler, messages: list[str]) -> None:
-    for message in messages if sampler.ranks.is_root else ():
+def _warn(messages: Sequence[str]) -> None:
+    for message in messages if world().is_root else ():
         warnings.warn(message, SamplingWarning, stacklevel=3)

@@ -52,7 +52,7 @@ def first_state(problem: Problem, callback: Callable[[], object]) -> tuple[State
             blank = _from_peps(blank, problem) if route.has_peps else blank
         problem.check_work(blank, optimizing=optimizing)
         console.say(f"{problem.title}\nPreparing the start state.")
-        with checking("For the start state: "):
+        with checking("For the start state: "), console.status("simple update"):
             psi = _call(route.start, hamiltonian, options)
             psi = _from_peps(psi, problem) if route.has_peps else psi
         problem.check_work(psi, optimizing=optimizing)

@@ -1,11 +1,11 @@
 """A run file's settings as the objects that the Python calls take."""
 
 from collections.abc import Callable
-from dataclasses import asdict, fields
+from dataclasses import fields
 from typing import Any
 
 from flatray_vmc import observables
-from flatray_vmc.driver import Measurement, check_measurement, check_memory, measure
+from flatray_vmc.driver import Measurement, check_measurement, check_memory, take_measurement
 from flatray_vmc.optimizers import Optimizer
 from flatray_vmc.physics import Square
 from flatray_vmc.run import console, presets
@@ -77,13 +77,17 @@ class Problem:
     def measure(
         self, psi: State, start: Any = None, callback: Callable[[], object] | None = None
     ) -> Measurement:
-        return measure(
-            psi,
-            self.hamiltonian,
-            observables=self.observables,
-            check_chi=self.settings["measure"]["check_chi"],
-            start=start,
-            progress=console.is_interactive(),
-            callback=callback,
-            **asdict(self.final_sampling),
-        )
+        with console.status("measuring: burn-in") as show:
+            measurement = take_measurement(
+                psi,
+                self.hamiltonian,
+                self.final_sampling,
+                self.observables,
+                self.settings["measure"]["check_chi"],
+                start,
+                callback,
+                lambda done, total: show(f"measuring: {done / max(total, 1):.0%} of the samples"),
+            )
+        for message in measurement.warnings:
+            console.warn(message)
+        return measurement

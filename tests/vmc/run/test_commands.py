@@ -1,10 +1,12 @@
 """The commands, from a run file to the files that they leave."""
 
+import contextlib
 import csv
 import json
 import shutil
 import subprocess
 import sys
+import time
 import tomllib
 from pathlib import Path
 
@@ -14,7 +16,7 @@ from matplotlib.image import imread
 
 import flatray_vmc as fv
 from flatray_vmc.physics import exact_expectation
-from flatray_vmc.run import plots
+from flatray_vmc.run import console, plots
 from flatray_vmc.run.console import with_error
 from flatray_vmc.run.directory import RunDirectory
 from flatray_vmc.run.problem import Problem
@@ -94,6 +96,31 @@ def test_a_preset_runs_into_its_default_directory(tmp_path, monkeypatch):
     (folder / "energy.png").unlink()
     assert cli("plot", folder, plots=True).out.count(".png") == 2
     assert contents(folder) == drawn
+
+
+def test_every_long_stage_has_a_status(tiny, tmp_path, monkeypatch):
+    texts = []
+
+    def status(text):
+        texts.append(text)
+        return contextlib.nullcontext(texts.append)
+
+    monkeypatch.setattr(console, "status", status)
+    run(tiny, tmp_path, "start.from=", "start.starts=1", "optimize.steps=1")
+    assert texts[:3] == ["simple update", "burn-in and step 1", "measuring: burn-in"]
+    assert texts[-1] == "measuring: 100% of the samples"
+
+
+@pytest.mark.parametrize("terminal", [False, True])
+def test_a_status_shows_itself_while_the_work_goes_on(monkeypatch, capsys, terminal):
+    monkeypatch.setattr(console, "_is_interactive", lambda: terminal)
+    monkeypatch.setattr(console, f"_SECONDS_BETWEEN_{'REDRAWS' if terminal else 'LINES'}", 0.001)
+    said, deadline = "", time.monotonic() + 20
+    with console.status("early") as change:
+        change("late")
+        while "late [00:" not in said and time.monotonic() < deadline:
+            said += capsys.readouterr().err
+    assert "late [00:" in said and ("\r" in said) == terminal
 
 
 def test_measure_writes_csv_and_json(uninterrupted, tmp_path):
