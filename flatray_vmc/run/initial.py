@@ -1,5 +1,6 @@
 """The state that a launch begins with: a new one, another run's, or this run's own."""
 
+import dataclasses
 import inspect
 import os
 from collections import Counter
@@ -169,9 +170,15 @@ def _warm_start(problem: Problem, saved: Any, options: Mapping[str, Any]) -> Any
     psi = _from_peps(peps, problem)
     if isinstance(saved, NeuralPEPS):
         console.warn("The start takes the tensors of the saved state, without its neural network.")
-    if isinstance(saved, TNF) and not (isinstance(psi, TNF) and psi.recipe == saved.recipe):
+    if isinstance(saved, TNF) and not _contracts_alike(psi, saved):
         console.warn(
             f"The saved TNF is defined by {saved.recipe}. [state] contracts its tensors in another "
             "way, so the start is another wavefunction."
         )
     return psi
+
+
+def _contracts_alike(psi: Any, saved: TNF) -> bool:
+    # The basis changes only the rounding, and its default follows the dtype and the device.
+    recipe = saved.recipe
+    return isinstance(psi, TNF) and dataclasses.replace(psi.recipe, basis=recipe.basis) == recipe

@@ -235,6 +235,14 @@ def test_a_neural_state_keeps_its_network_in_a_warm_start(tiny, tmp_path):
     assert "layers = 1" in run(tiny, tmp_path / "c", *again, "state.layers=2", status=2).err
 
 
+def test_another_basis_is_the_same_tnf(tiny, tmp_path):
+    tnf = ["state.ansatz=tnf", "optimize.steps=0"]
+    run(tiny, tmp_path / "a", *tnf, "state.basis=gram")
+    again = [*tnf, f"start.from={tmp_path / 'a'}"]
+    assert "another wavefunction" not in run(tiny, tmp_path / "b", *again).err
+    assert "another wavefunction" in run(tiny, tmp_path / "c", *again, "state.passes=2").err
+
+
 @pytest.mark.parametrize("ansatz", ["mps", "graph"])
 def test_memory_is_checked_before_the_start_state_is_made(tiny, tmp_path, ansatz):
     changes = [f"state.ansatz={ansatz}", "start.from=", "optimize.samples=1e8", "compute.memory=1G"]
