@@ -105,7 +105,8 @@ def _guess(node: Node, overlap: Node | None, size: int, basis: str) -> tuple[_St
     else:
         trial = join(overlap.renamed(_OVERLAP), trial.renamed(_TRIAL))
     trial = trial.arranged("bd", "K")
-    step = _improve(node, join(trial.conj(), node).conj(), basis)
+    ahead, _ = join(trial.conj(), node).normalised()  # The square of a small node would underflow.
+    step = _improve(node, ahead.conj(), basis)
     return step, join(step[0].conj(), trial).normalised()[0]
 
 

@@ -103,6 +103,21 @@ def test_single_precision_does_not_overflow(scale):
     np.testing.assert_allclose(logs[1], logs[0] + 256 * np.log(scale), rtol=2e-6)
 
 
+@pytest.mark.parametrize("basis", ["householder", "gram"])
+def test_the_fit_keeps_a_local_state_of_tiny_weight(basis):
+    tensors = random_tensors((6, 6), bond=4, order=1, fermionic=False, charges=(0, 0))
+    grid, configs = Grid.of((6, 6), tensors), random_configs(tensors, 8)
+    slices = [np.abs(x) * [[1], [1e-15]] for x in grid.slices(tensors)]
+    exact, fitted = (
+        View(SiteTables(grid, x), grid.orientations[0], recipe, configs).log_amplitude()[1]
+        for x, recipe in (
+            (slices, Recipe()),
+            (list(map(np.float32, slices)), Recipe(8, basis=basis)),
+        )
+    )
+    np.testing.assert_allclose(fitted, exact, atol=1e-3)
+
+
 def test_a_sample_does_not_depend_on_its_batch():
     tensors = random_tensors((6, 6), bond=2)
     sites, configs = tables((6, 6), tensors), random_configs(tensors, 5)
