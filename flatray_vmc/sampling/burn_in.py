@@ -11,7 +11,7 @@ import numpy as np
 
 from flatray_vmc.physics import Hamiltonian
 from flatray_vmc.sampling.options import Sampling
-from flatray_vmc.sampling.sampler import Sampler, pieces
+from flatray_vmc.sampling.sampler import Callback, Sampler, pieces
 from flatray_vmc.sampling.streams import Purpose, Stream
 from flatray_vmc.states.protocol import State
 
@@ -76,9 +76,12 @@ def _cheaper_twin(sampler: Sampler, psi: Any, configs: np.ndarray) -> State:
         return twin if np.median(abs(gaps - np.median(gaps))) < _CLOSE else psi
 
 
-def annealed(psi: State, hamiltonian: Hamiltonian, options: Sampling) -> np.ndarray:
+def annealed(
+    psi: State, hamiltonian: Hamiltonian, options: Sampling, callback: Callback | None = None
+) -> np.ndarray:
     """Walkers straight from the annealing: the cheapest start for a rough energy."""
     sampler = Sampler(psi, hamiltonian, options, 1)
+    sampler.callback = callback or sampler.callback
     sampler.fit(sampler.bytes_of(psi), {}, psi)
     burn = _BurnIn(sampler, psi, 0)
     return burn.anneal(sampler.start(psi, None, 0), burn.usual)

@@ -10,7 +10,7 @@ from flatray_vmc.physics import Hamiltonian, Observable, Operator, Space
 from flatray_vmc.sampling.burn_in import equilibrate
 from flatray_vmc.sampling.chunks import Chunk
 from flatray_vmc.sampling.options import Sampling
-from flatray_vmc.sampling.sampler import Sampler, matched, same_sites
+from flatray_vmc.sampling.sampler import Callback, Sampler, matched, same_sites
 from flatray_vmc.sampling.statistics import Estimate, Tally
 from flatray_vmc.states.protocol import Sites, State, Walk
 
@@ -110,11 +110,17 @@ class HermitianTally:
 
 
 def sampled_energy(
-    psi: State, hamiltonian: Hamiltonian, options: Sampling, *, start: Any = None
+    psi: State,
+    hamiltonian: Hamiltonian,
+    options: Sampling,
+    *,
+    start: Any = None,
+    callback: Callback | None = None,
 ) -> Estimate:
     """The energy alone, from random walkers or from `start`. Warnings are returned, not issued."""
     psi = matched(psi, hamiltonian)
     sampler = Sampler(psi, hamiltonian, options, MEASURING_LENGTH)
+    sampler.callback = callback or sampler.callback
     sampler.fit(sampler.bytes_of(psi), {}, psi)
     tally = HermitianTally(sampler)
 

@@ -16,6 +16,8 @@ from flatray_vmc.sampling.streams import Purpose, Stream
 from flatray_vmc.states.peps import PEPS
 from flatray_vmc.states.protocol import State, Walk
 
+Callback = Callable[[], object]
+
 Visit = Callable[[Walk, Chunk, int], np.ndarray]
 """Takes one sample of a chunk, given its position in the chain; returns which were finite."""
 
@@ -51,7 +53,7 @@ class Sampler:
         """The largest number of walkers on any rank."""
         self.moves = Moves(hamiltonian)
         self.budget = Budget(options.memory, place_of(psi.parameters))
-        self.callback: Callable[[], object] = lambda: None
+        self.callback: Callback = lambda: None
         """Called on all ranks between batches of work."""
         self.warnings: list[str] = []
         self._hamiltonian = hamiltonian
@@ -148,6 +150,7 @@ class Sampler:
 
     def log_abs(self, psi: State, configs: np.ndarray) -> np.ndarray:
         """log|psi| of all walkers."""
+        psi = getattr(psi, "for_sampling", psi)
 
         def work(chunk: Chunk) -> np.ndarray:
             try:

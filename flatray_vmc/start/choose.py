@@ -128,8 +128,10 @@ def lowest(
         for k in running:
             try:
                 if k not in walkers:
-                    walkers[k] = annealed(states[k], hamiltonian, options)
-                energies[k] = sampled_energy(states[k], hamiltonian, options, start=walkers[k])
+                    walkers[k] = annealed(states[k], hamiltonian, options, callback)
+                energies[k] = sampled_energy(
+                    states[k], hamiltonian, options, start=walkers[k], callback=callback
+                )
             except NumericalFault:
                 if not energies and k == running[-1]:
                     raise

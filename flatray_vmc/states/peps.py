@@ -102,6 +102,8 @@ class PEPS:
         """The same tensors, contracted with another boundary bond."""
         other = copy.copy(self)
         other._define(self.space, self.grid, self.parameters, chi, method or self.recipe.method)
+        if "site_tables" in vars(self):  # They do not depend on the recipe.
+            other.site_tables = self.site_tables
         return other
 
     @property
