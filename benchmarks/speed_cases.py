@@ -77,7 +77,10 @@ def per_sample(system, psi, samples, threads=1):
         return Stepper(psi, system.hamiltonian, sampling, Optimizer(), walkers)
 
     stepper(samples if backend_of(psi.parameters).compiles else 2).step()
-    return 1e3 * stepper(samples).step().seconds / samples
+    times = [stepper(samples).step().seconds]
+    if times[0] < 20:
+        times.append(stepper(samples).step().seconds)
+    return 1e3 * min(times) / samples
 
 
 @contextmanager
@@ -105,13 +108,13 @@ class Matrix:
     def peer_vmap(self, system):
         function, configs = peer.under_torch_vmap(system.state()), self._peer_configs(system)
         self._check(system, function, configs[:2])
-        return 1e3 * seconds(lambda: function(configs)) / len(configs)
+        return 1e3 * seconds(lambda: function(configs), 2) / len(configs)
 
     @functools.cache  # noqa: B019
     def peer_sequential(self, system):
         function, configs = peer.sequential(system.state()), system.configs(4)
         self._check(system, function, configs[:1])
-        return 1e3 * seconds(lambda: function(configs)) / len(configs)
+        return 1e3 * seconds(lambda: function(configs), 2) / len(configs)
 
     def _peer_configs(self, system):
         return system.configs(self.systems[system][1])
@@ -144,6 +147,10 @@ class Matrix:
             if system.chi == "exact":
                 continue
             configs, psi = system.configs(64), system.state()
+            if system.bond_dim == 4 and not self.quick:
+                # Rare configurations dominate the mean, and at this D many are cheap.
+                options = {"samples": 512, "walkers": 64, "burn_in": 0, "start": configs}
+                configs = fv.sample(psi, system.hamiltonian, **options)
             change = np.random.default_rng(0).normal(size=psi.parameters.shape)
             change *= noise * (4 / system.bond_dim) ** 2
             psi = psi.with_parameters(psi.parameters + change.astype("float32"))
