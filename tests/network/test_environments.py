@@ -15,9 +15,9 @@ CASES = {
     "exact, wide": ((3, 4), Recipe(), {"order": 4, "bond": 4, "charges": (0, 1, 3, 2)}),
     "exact, with a site between the pairs": ((5, 5), Recipe(), {}),
     "fit": ((4, 5), Recipe(4), {"dtype": "complex128"}),
-    "svd": ((4, 4), Recipe(4, "svd"), {"charges": (0, 1, 1)}),
-    "z3": ((4, 3), Recipe(9), {"order": 3, "bond": 3, "fermionic": False, "charges": (0, 1, 2)}),
-    "dense": ((4, 4), Recipe(4), {"order": 1, "fermionic": False, "charges": (0, 0)}),
+    "svd": ((5, 4), Recipe(4, "svd"), {"charges": (0, 1, 1)}),
+    "z3": ((5, 3), Recipe(9), {"order": 3, "bond": 3, "fermionic": False, "charges": (0, 1, 2)}),
+    "dense": ((5, 4), Recipe(4), {"order": 1, "fermionic": False, "charges": (0, 0)}),
 }
 
 
