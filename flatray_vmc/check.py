@@ -16,7 +16,7 @@ from flatray.backend import Place, get_backend, to_numpy
 from flatray_vmc.driver import optimize
 from flatray_vmc.parallel import Ranks, local_device, world
 from flatray_vmc.physics import Hamiltonian, Square, exact_energy, hubbard
-from flatray_vmc.start import random_peps
+from flatray_vmc.start import grow, random_peps
 
 _BACKENDS = ("numpy", "torch", "jax", "cupy")
 
@@ -56,11 +56,11 @@ def _model(shape: tuple[int, int]) -> Hamiltonian:
     return hubbard(Square(shape), U=4.0, n_up=2, n_down=1)
 
 
-def amplitude_results(place: Place) -> Results:
-    """Signed amplitudes of a 3x3 PEPS through a fitted boundary."""
-    space = _model((3, 3)).space
+def amplitude_results(place: Place, chi: int | str = 4) -> Results:
+    """Signed amplitudes through a fitted boundary. It cuts only zeros: D = 2 is padded to 4."""
+    space = _model((4, 4)).space
     configs = space.random(np.random.default_rng(0).random((4, space.n_sites)))
-    psi = random_peps(space, bond_dim=2, chi=4, **_options(place))
+    psi = grow(random_peps(space, bond_dim=2, **_options(place)), 4, noise=0).with_chi(chi)
     phase, log_abs = map(to_numpy, psi.log_amplitude(configs))
     return {"amplitudes": phase * np.exp(log_abs)}
 
@@ -83,16 +83,13 @@ def _exact_results() -> tuple[Results, Results]:
     """What NumPy gives, and the same values by other routes."""
     leg = fr.Index(2, 4)
     x = fr.random((leg, leg.conj()), charge=1, fermionic=True, label=0, seed=0)
-    dense, space = x.to_dense(), _model((3, 3)).space
-    configs = space.random(np.random.default_rng(0).random((4, space.n_sites)))
-    phase, log_abs = random_peps(space, bond_dim=2, chi="exact", dtype="float64").log_amplitude(
-        configs
-    )
+    dense = x.to_dense()
+    fitted, exact = (amplitude_results(Place(), chi)["amplitudes"] for chi in (4, "exact"))
     pairs = {
         "norm": (fr.tensordot(x.conj(phase_dual=True), x, ((0, 1), (0, 1))), (dense**2).sum()),
         "SVD": (fr.tensordot(*fr.linalg.svd(x, absorb="both")[::2], 1).to_dense(), dense),
         "dimer": (exact_energy(hubbard(Square((1, 2)), U=4.0, n_up=1, n_down=1)), 2 - 8**0.5),
-        "amplitudes": (amplitude_results(Place())["amplitudes"], phase * np.exp(log_abs)),
+        "amplitudes": (fitted, exact),
     }
     found, known = ({name: np.asarray(pair[i]) for name, pair in pairs.items()} for i in (0, 1))
     return found, known

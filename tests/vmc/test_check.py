@@ -34,6 +34,14 @@ def test_a_device_with_a_wrong_sign_or_three_digits_is_caught(monkeypatch):
         assert sum("contraction is off" in fault for fault in check.check_place("strict")) == 4
 
 
+def test_a_wrong_isometry_in_the_fit_is_caught(monkeypatch):
+    monkeypatch.setattr(check, "_TASKS", [check.amplitude_results])
+    assert check.check_place("strict") == []
+    whitener = StrictBackend.whitener
+    monkeypatch.setattr(StrictBackend, "whitener", lambda *x: 1.001 * whitener(*x))
+    assert any("amplitudes is off" in fault for fault in check.check_place("strict"))
+
+
 def test_an_error_is_reported_and_the_rest_goes_on(lines, monkeypatch):
     def broken(self, a):
         raise RuntimeError("no\nsolver")
