@@ -45,7 +45,8 @@ class Chunking:
         # take turns at the interpreter.
         threads = min(threads if backend.name == "numpy" else 1, fitting, 4 * len(own) // best)
         threads = max(1, threads)
-        largest = max(1, min(best, fitting // threads))
+        # Threads share the interpreter, so each must spend longer outside it.
+        largest = max(1, min(best * min(threads, 4), fitting // threads))
         count = min(len(own), threads * -(-len(own) // (threads * largest)))
         ends = [len(own) * i // max(1, count) for i in range(count + 1)]
         chunks = []
