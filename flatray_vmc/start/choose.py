@@ -1,18 +1,17 @@
 """The start state: several simple updates, of which the lowest sampled energy wins."""
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from flatray.backend import Place, to_numpy
+from flatray.backend import Place
 from flatray_vmc.parallel import world
-from flatray_vmc.physics import Hamiltonian, exact_expectation
-from flatray_vmc.sampling import NumericalFault, Sampling, sampled_energy
-from flatray_vmc.sampling.burn_in import annealed
+from flatray_vmc.physics import Hamiltonian
 from flatray_vmc.start.gates import BondHamiltonian
 from flatray_vmc.start.patterns import all_patterns, pinned_pattern
+from flatray_vmc.start.selection import select_by_energy
 from flatray_vmc.start.tensors import (
     checked_bond_dim,
     checked_seed,
@@ -23,17 +22,11 @@ from flatray_vmc.start.tensors import (
 from flatray_vmc.start.update import Evolution, Stage
 from flatray_vmc.start.warm import random_peps
 from flatray_vmc.states.peps import PEPS
-from flatray_vmc.states.protocol import State
 from flatray_vmc.validation import real_number, whole_number
 
 SEARCH_BOND_DIM = 4
 SEARCH = (Stage(0.1, 8, pinned=True), Stage(0.1, 16), Stage(0.04, 6), Stage(0.015, 4))
 GROWTH = (Stage(0.1, 6), Stage(0.04, 6), Stage(0.015, 4))
-RACE = (256, 1024)
-"""The samples per start in each round of the choice."""
-RACING_WALKERS = 64
-MAX_SUMMED = 4096
-"""Up to this many configurations, summing over all of them is cheaper than sampling."""
 
 
 def simple_update(
@@ -103,53 +96,7 @@ def simple_update(
     candidates = [finished(start, host, "auto") for start in range(count)]
     # Half the usual chi is enough to rank them.
     candidates = [x.with_chi(2 * search_dim) if x.truncates else x for x in candidates]
-    evolution.keep([lowest(candidates, hamiltonian, seed, callback)], bond_dim)
+    evolution.keep([select_by_energy(candidates, hamiltonian, seed, callback)], bond_dim)
     if bond_dim > search_dim:
         evolution.run(GROWTH, callback)
     return finished(0, place, chi)
-
-
-def lowest(
-    states: Sequence[State],
-    hamiltonian: Hamiltonian,
-    seed: int,
-    callback: Callable[[], object],
-) -> int:
-    """The state of lowest energy. Those that a few samples cannot tell from it get more."""
-    space, running = hamiltonian.space, list(range(len(states)))
-    if space.size <= MAX_SUMMED:
-        return world().broadcast(min(running, key=lambda k: _summed_energy(states[k], hamiltonian)))
-    walkers: dict[int, np.ndarray] = {}
-    for samples in RACE:
-        if len(running) == 1:
-            break
-        options = Sampling(samples=samples, walkers=RACING_WALKERS, burn_in=2, seed=seed)
-        energies = {}
-        for k in running:
-            try:
-                if k not in walkers:
-                    walkers[k] = annealed(states[k], hamiltonian, options, callback)
-                energies[k] = sampled_energy(
-                    states[k], hamiltonian, options, start=walkers[k], callback=callback
-                )
-            except NumericalFault:
-                if not energies and k == running[-1]:
-                    raise
-            callback()
-        # One rare, large local energy must not make a poor state win.
-        running = sorted(energies, key=lambda k: energies[k].mean + 2 * energies[k].error)
-        best = energies[running[0]]
-        running = [
-            k
-            for k in running[:3]
-            if energies[k].mean - best.mean <= 2 * np.hypot(energies[k].error, best.error)
-        ] or running[:1]
-    return running[0]
-
-
-def _summed_energy(psi: State, hamiltonian: Hamiltonian) -> float:
-    phase, log_abs = map(to_numpy, psi.log_amplitude(psi.space.enumerate()))
-    if not np.isfinite(log_abs.max()):
-        return np.inf
-    amplitudes = phase * np.exp(log_abs - log_abs.max())
-    return exact_expectation(hamiltonian, psi.space, amplitudes).real

@@ -15,10 +15,10 @@ from flatray.backend import Place
 from flatray.network.graph import Bond, Network
 from flatray_vmc.parallel import world
 from flatray_vmc.physics import Graph, Hamiltonian, Space, Square
-from flatray_vmc.start.choose import lowest
 from flatray_vmc.start.evolution import SMALLEST_WEIGHT
 from flatray_vmc.start.gates import BondHamiltonian
 from flatray_vmc.start.patterns import Pattern
+from flatray_vmc.start.selection import select_by_energy
 from flatray_vmc.start.tensors import checked_bond_dim, checked_seed, physical_leg, with_noise
 from flatray_vmc.states.graph import MPS, GraphState, check_width
 
@@ -199,7 +199,7 @@ def _start(
         noisy = [(with_noise(x, _LAST_NOISE, rng, where.dtype), charge) for x, charge in tensors]
         return build([_tensor(network, i, where.put(x), q) for i, (x, q) in enumerate(noisy)])
 
-    best = lowest([finished(x, host) for x in candidates], hamiltonian, seed, callback)
+    best = select_by_energy([finished(x, host) for x in candidates], hamiltonian, seed, callback)
     return finished(candidates[best], place)
 
 
