@@ -11,7 +11,16 @@ ROOT = Path(__file__).parent.parent
 
 # From the bottom up. A part imports from itself and from the parts before it.
 LAYERS = {
-    "flatray": ["backend", "structure", "array", "linalg", "network", "interop", "__init__"],
+    "flatray": [
+        "backend",
+        "lanes",
+        "structure",
+        "array",
+        "linalg",
+        "network",
+        "interop",
+        "__init__",
+    ],
     "flatray_vmc": [
         "validation",
         "parallel",
@@ -37,6 +46,7 @@ HOMES = {
     "jaxlib": "flatray.backend",
     "cupy": "flatray.backend",
     "cupyx": "flatray.backend",
+    "llvmlite": "flatray.lanes",
     "mpi4py": "flatray_vmc.parallel",
 }
 
@@ -96,7 +106,7 @@ def test_flatray_knows_nothing_of_vmc():
 def test_vmc_uses_only_the_open_parts_of_flatray():
     import flatray
 
-    allowed = {"backend", "linalg", "network", *flatray.__all__}
+    allowed = {"backend", "lanes", "linalg", "network", *flatray.__all__}
     used = [edge for edge in edges("flatray_vmc") if edge[1].startswith("flatray.")]
     # Converting a quimb network to a PEPS is the one job that needs flatray's converters.
     converter = ("flatray_vmc.states.convert", "interop")

@@ -1,4 +1,4 @@
-"""Reverse-mode derivatives of real functions of real arrays, on torch and JAX.
+"""Reverse-mode derivatives of real functions of real arrays, on torch, JAX and the recorder.
 
 The two libraries' complex gradients are conjugates of each other, so callers split complex numbers.
 """
@@ -20,7 +20,10 @@ def vjp(
 ) -> tuple[list[Array], PullBack]:
     """For a function that returns (outputs, by-products): the by-products, and a map from the
     outputs' cotangents to the inputs' that can be called again."""
-    if backend_of(inputs[0]).name == "jax":
+    backend = backend_of(inputs[0])
+    if backend.vjp is not None:
+        return backend.vjp(function, inputs)
+    if backend.name == "jax":
         import jax
 
         _, transposed, others = jax.vjp(function, list(inputs), has_aux=True)

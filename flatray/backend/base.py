@@ -42,6 +42,12 @@ class Backend:
     """Whether each new shape costs a compilation, so that callers should keep shapes static."""
     on_host = False
     """Whether values can always be read at no cost."""
+    records = False
+    """Whether operations are only noted, to be run later by the interpreter of `flatray.lanes`."""
+    own_basis: Callable[[Array], Array] | None = None
+    """A kernel for `orthonormal_basis` that serves in place of every method."""
+    vjp: Callable[..., Any] | None = None
+    """`autodiff.vjp`, if the backend brings it along."""
 
     def asarray(self, x: Any, dtype: str | None = None, device: Any = None) -> Array:
         """Host data, or an array of this backend, with the given dtype on the given device."""
@@ -159,6 +165,10 @@ class Backend:
     def jit(self, function: Callable[..., Any], static: tuple[int, ...]) -> Callable[..., Any]:
         """`function`, compiled where the library is slow without; `static` lists the keys."""
         return function
+
+    def subroutine(self, function: Callable[..., Any], *args: Any) -> Any:
+        """`function(*args)`, for a long function that is often called with like arguments."""
+        return function(*args)
 
 
 class Table:

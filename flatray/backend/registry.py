@@ -48,11 +48,13 @@ def _load(name: str) -> Backend:
     return getattr(module, _CLASSES[name])()
 
 
-def add_backend(backend: Backend, package: str) -> None:
-    """Let `backend` hold the arrays whose classes live in `package`; the tests add one."""
+def add_backend(backend: Backend, arrays: str | type) -> None:
+    """Let `backend` hold the arrays of a class, or those whose classes live in a package."""
     with _loading:
-        _loaded[backend.name] = backend
-        _PACKAGES[package] = backend.name
+        if isinstance(arrays, type):
+            _by_type[arrays] = backend
+        else:
+            _loaded[backend.name], _PACKAGES[arrays] = backend, backend.name
 
 
 def backend_of(x: Array) -> Backend:

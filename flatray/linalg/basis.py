@@ -14,7 +14,7 @@ def orthonormal_basis(x: Array, method: str) -> Array:
     better. Its shift keeps dependent columns finite: they come out shorter than 1, or zero.
     One round resolves single precision; double precision takes three.
     """
-    return differentiable_basis(_FINDERS[method], x)
+    return differentiable_basis(backend_of(x).own_basis or _FINDERS[method], x)
 
 
 def _by_reflections(x: Array) -> Array:

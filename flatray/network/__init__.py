@@ -3,20 +3,25 @@
 from flatray.linalg.basis import BASES
 from flatray.network.boundary import Recipe
 from flatray.network.costs import best_chunk, choose_recipe, table_size, working_size
-from flatray.network.environments import Environments
+from flatray.network.environments import Environments, GridContraction
+from flatray.network.fixed import FixedContraction, FixedWalk
 from flatray.network.grid import Grid
-from flatray.network.sites import SampledSites, Sites, SiteTables
-from flatray.network.view import View
+from flatray.network.rows import BoundaryEnvironment
+from flatray.network.sites import SampledSites, SiteTables
+from flatray.network.walk import Walk
 
 __all__ = [
     "BASES",
+    "BoundaryEnvironment",
     "Environments",
+    "FixedContraction",
+    "FixedWalk",
     "Grid",
+    "GridContraction",
     "Recipe",
     "SampledSites",
     "SiteTables",
-    "Sites",
-    "View",
+    "Walk",
     "best_chunk",
     "choose_recipe",
     "table_size",

@@ -18,6 +18,7 @@ from flatray.array.contract import contract
 from flatray.array.stored import arrange, transpose
 from flatray.backend import Array, backend_of, compiled
 from flatray.network.nodes import as_operand, axes_of, normalised, only, pairing, without
+from flatray.network.walk import Scaled, of_samples, take_rows
 from flatray.structure.layout import Axes
 from flatray.structure.moves import PLANS
 
@@ -26,13 +27,6 @@ _RESCALE_EVERY = 4
 
 _Partial: TypeAlias = tuple[FlatArray, Array]
 """A flat array, and the logarithm of the factor that was taken out of it."""
-
-
-class Scaled(NamedTuple):
-    """The number `value * exp(log)`, per sample."""
-
-    value: Array
-    log: Array
 
 
 class _Product(NamedTuple):
@@ -134,26 +128,18 @@ def _hole(after: FlatArray, before: FlatArray, axes: tuple[Axes, Axes, Axes]) ->
     return transpose(contract(after, before, axes[0], axes[1]), axes[2])
 
 
-@compiled()
-def take_rows(x: Array, rows: Array) -> Array:
-    return backend_of(x).take(x, rows, 0)
-
-
-def _some(x: FlatArray, samples: Array) -> FlatArray:
-    """Tensors that all samples share have no batch axis."""
+def some(x: FlatArray, samples: Array | None) -> FlatArray:
+    """For the listed samples, or for all. Tensors that all samples share have no batch axis."""
     if samples is None or x.matrices.ndim == 3:
         return x
     return x.with_matrices(take_rows(x.matrices, samples))
 
 
-def _some_of_partial(partial: _Partial, samples: Array) -> _Partial:
-    x, log = partial
-    if samples is not None and getattr(log, "ndim", 0) > 0:
-        log = take_rows(log, samples)
-    return _some(x, samples), log
+def _some_of_partial(partial: _Partial, samples: Array | None) -> _Partial:
+    return some(partial[0], samples), of_samples(partial[1], samples)
 
 
-class Chain:
+class LeftRightEnvironments:
     """`legs` names the axes of each tensor. Tensors have one batch axis, or none.
 
     Together they are products of so many `factors`, each with entries of at most 1.
@@ -167,6 +153,7 @@ class Chain:
         end = (FlatArray(one, tensors[0].layout.with_indices((), (), ())), 0.0)
         self._before: list[_Partial] = [end]
         self._after: list[_Partial] = [end]  # from the last tensor backwards
+        self._last_hole: dict[int, FlatArray] = {}
 
     def before(self, k: int) -> _Partial:
         for i in range(len(self._before) - 1, k):
@@ -181,20 +168,19 @@ class Chain:
             self._after.append(_extend(self._after[-1], self._tensors[i], how, rescale))
         return self._after[last - k]
 
-    def value(self, changed: Mapping[int, FlatArray], samples: np.ndarray | None = None) -> Scaled:
+    def value(self, changed: Mapping[int, FlatArray], samples: Array | None = None) -> Scaled:
         """The contraction with some tensors changed, for the listed samples or for all."""
-        first, last, x = min(changed), max(changed), self._tensors[0].matrices
-        rows = None if samples is None else backend_of(x).like(samples, x)
-        partial = _some_of_partial(self.before(first), rows)
+        first, last = min(changed), max(changed)
+        partial = _some_of_partial(self.before(first), samples)
         for k in range(first, last + 1):
             link = self._links[k]
             if k in changed:
                 tensor = as_operand(changed[k], *link.sides)
             else:
-                tensor = _some(self._tensors[k], rows)
+                tensor = some(self._tensors[k], samples)
             if k < last:
                 partial = _extend(partial, tensor, link.forward, (k + 1 - first) % self._every == 0)
-        after, log = _some_of_partial(self.after(last), rows)
+        after, log = _some_of_partial(self.after(last), samples)
         return Scaled(_close(partial[0], tensor, after, link.forward, link.close), partial[1] + log)
 
     def value_at(self, k: int) -> Scaled:
@@ -207,10 +193,13 @@ class Chain:
 
     def hole(self, k: int) -> FlatArray:
         """The derivative of the contraction by tensor k, up to a factor per sample."""
-        return _hole(self.after(k)[0], self.before(k)[0], self._links[k].hole)
+        if k not in self._last_hole:
+            self._last_hole = {k: _hole(self.after(k)[0], self.before(k)[0], self._links[k].hole)}
+        return self._last_hole[k]
 
     def replace(self, changed: Mapping[int, FlatArray]) -> None:
         for k, tensor in changed.items():
             self._tensors[k] = as_operand(tensor, *self._links[k].sides)
+        self._last_hole = {}
         del self._before[min(changed) + 1 :]
         del self._after[len(self._tensors) - max(changed) :]

@@ -1,27 +1,24 @@
-"""Amplitude ratios and derivatives of a batch of configurations, from shared environments.
+"""The walk of a PEPS: ratios and derivatives from environments that the changes share.
 
 A change is evaluated in a strip of the rows that it touches, in the orientation where those are
 fewest.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from functools import lru_cache
-from itertools import groupby
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
-import numpy as np
-
-from flatray.backend import Array
+from flatray.backend import Array, backend_of
 from flatray.network.boundary import Recipe
-from flatray.network.grid import Grid, Orientation
-from flatray.network.sites import Sites
-from flatray.network.trial import Trials
-from flatray.network.view import View
-from flatray.network.wiring import Spot
+from flatray.network.grid import Orientation
+from flatray.network.rows import BoundaryEnvironment
+from flatray.network.sites import Sites, log_derivative
+from flatray.network.trial import Absorbing, InStrip
+from flatray.network.walk import Busy, Group, Scaled, Slice, Walk, columns, of_samples, quotient
 from flatray.structure.moves import PLANS
 
-Group: TypeAlias = tuple[int, ...]
-Ratio: TypeAlias = Callable[[np.ndarray], np.ndarray]
+_TALLEST_STRIP = 2
+"""A strip between boundary MPS costs a factor D per row; taller changes absorb their rows."""
 
 
 class _Task(NamedTuple):
@@ -31,108 +28,127 @@ class _Task(NamedTuple):
     first_row: int
     last_row: int
     first_column: int
-    item: int
-    spots: tuple[Spot, ...]
-
-    @property
-    def rows(self) -> range:
-        return range(self.first_row, self.last_row + 1)
 
 
-@lru_cache(PLANS // 64)
-def _schedule(
-    views: tuple[Orientation, ...], groups: tuple[Group, ...], rim: int
-) -> tuple[_Task, ...]:
+@lru_cache(4 * PLANS)
+def _task(orientations: tuple[Orientation, ...], group: Group, rim: int) -> _Task:
     """The `rim` rows at an edge share one strip, which spares the boundaries between them."""
 
-    def task(turn: int, item: int) -> _Task:
-        spots = tuple(views[turn].places[site] for site in groups[item])
-        rows, columns = zip(*spots, strict=True)
-        return _Task(turn, min(rows), max(rows), min(columns), item, spots)
+    def seen_in(turn: int) -> _Task:
+        rows, columns = zip(*(orientations[turn].places[site] for site in group), strict=True)
+        return _Task(turn, min(rows), max(rows), min(columns))
 
-    def lowest(item: int) -> _Task:
-        best = min((task(turn, item) for turn in range(len(views))), key=lambda t: len(t.rows))
-        height = len(views[best.turn].numbers)
-        if best.last_row < rim:
-            return best._replace(first_row=0, last_row=min(rim, height) - 1)
-        if best.first_row >= height - rim:
-            return best._replace(first_row=height - rim, last_row=height - 1)
-        return best
-
-    return tuple(sorted(map(lowest, range(len(groups)))))
+    best = min(map(seen_in, range(len(orientations))), key=lambda t: t.last_row - t.first_row)
+    height = len(orientations[best.turn].numbers)
+    if best.last_row < rim:
+        return best._replace(first_row=0, last_row=min(rim, height) - 1)
+    if best.first_row >= height - rim:
+        return best._replace(first_row=height - rim, last_row=height - 1)
+    return best
 
 
-class Environments:
-    """Holds `configs` (B, sites), and the boundaries that are still valid for them."""
+class Environments(Walk):
+    """Keeps the boundaries that are still valid for its configurations."""
 
-    def __init__(self, sites: Sites, recipe: Recipe, configs: np.ndarray) -> None:
-        self.configs = np.array(configs, dtype=np.int64)
-        self._sites, self._recipe = sites, recipe
-        self._views: dict[Orientation, View] = {}
-        self._orientations = self.orientations(sites.grid, recipe)
-        self._rim = 1 if recipe.chi is None else 2
-
-    @staticmethod
-    def orientations(grid: Grid, recipe: Recipe) -> tuple[Orientation, ...]:
-        """An exact boundary exists only across the narrow side."""
+    def __init__(self, sites: Sites, recipe: Recipe, states: Sequence[Array]) -> None:
+        self.states, self.like, self.sites, self.recipe = list(states), sites.logs, sites, recipe
+        self.static = backend_of(self.like).compiles
+        """Whether each new shape costs a compilation."""
+        grid = sites.grid
+        # An exact boundary exists only across the narrow side.
         both = recipe.chi is not None or grid.shape[0] == grid.shape[1]
-        return grid.orientations if both else grid.orientations[:1]
+        self._orientations = grid.orientations if both else grid.orientations[:1]
+        self._views: dict[Orientation, BoundaryEnvironment] = {}
+        self._fields: dict[Orientation, Array] = {}
+        self._trials: dict[Hashable, InStrip | Absorbing] = {}
 
-    def _view(self, orientation: Orientation) -> View:
+    def _view(self, orientation: Orientation) -> BoundaryEnvironment:
         if orientation not in self._views:
-            self._views[orientation] = View(self._sites, orientation, self._recipe, self.configs)
+            view = BoundaryEnvironment(self.sites, orientation, self.recipe, self.states)
+            self._views[orientation] = view
         return self._views[orientation]
 
-    def _by_rows(self, tasks: Sequence[_Task]) -> Iterator[tuple[Trials, _Task]]:
-        exact = self._recipe.chi is None
-        for _, run in groupby(tasks, lambda task: task[:1] if exact else task[:3]):
-            alike = list(run)
-            trials = Trials(self._view(self._orientations[alike[0].turn]), alike[0].rows)
-            yield from ((trials, task) for task in alike)
+    def _task(self, group: Group) -> _Task:
+        return _task(self._orientations, group, 1 if self.recipe.chi is None else 2)
 
-    def sweep(
-        self, groups: Sequence[Group], move: Callable[[int, np.ndarray, Ratio], np.ndarray]
-    ) -> None:
-        """Offer each group a move: `move(i, states, ratio)` proposes, and returns who accepts."""
-        for trials, task in self._by_rows(_schedule(self._orientations, tuple(groups), self._rim)):
-            self._offer(trials, task, list(groups[task.item]), move)
+    def trials(self, group: Group) -> InStrip | Absorbing:
+        """What evaluates changes of these sites. Only the last one is kept."""
+        task, exact = self._task(group), self.recipe.chi is None
+        if (key := task[:1] if exact else task[:3]) not in self._trials:
+            self._trials.clear()
+            view, rows = self._view(self._orientations[task.turn]), range(task[1], task[2] + 1)
+            in_strip = exact or len(rows) <= _TALLEST_STRIP
+            self._trials[key] = InStrip(view, rows) if in_strip else Absorbing(view, rows[-1])
+        return self._trials[key]
 
-    def _offer(
-        self,
-        trials: Trials,
-        task: _Task,
-        sites: list[int],
-        move: Callable[[int, np.ndarray, Ratio], np.ndarray],
-    ) -> None:
-        current = proposal = self.configs[:, sites]
+    def order(self, groups: Sequence[Group], *, sweeping: bool) -> Sequence[int]:
+        # A sweep ends in the last orientation and starts in the first, so the rest go backwards.
+        tasks = [(t.turn if sweeping else -t.turn, *t[1:]) for t in map(self._task, groups)]
+        return sorted(range(len(groups)), key=tasks.__getitem__)
 
-        def ratio(states: np.ndarray) -> np.ndarray:
-            nonlocal proposal
-            proposal = states
-            return np.abs(trials.ratios(task.spots, states[None], signed=False)[0])
+    def log_amplitude(self) -> tuple[Array, Array]:
+        return self._view(self._orientations[0]).log_amplitude()
 
-        accepted = move(task.item, current, ratio)
-        if accepted.any():
-            self.configs[:, sites] = states = np.where(accepted[:, None], proposal, current)
-            trials.accept(task.spots, states, accepted)
-            # The boundaries of the other orientation cross every row.
-            orientation = self._orientations[task.turn]
-            self._views = {orientation: self._views[orientation]}
+    def trial(self, sites: Group, states: Array, *, signed: bool = True) -> Array:
+        self._last = None  # So that its strip can be freed.
+        trials, grid, backend = self.trials(sites), self.sites.grid, backend_of(self.like)
+        view, proposal = trials.view, columns(states)
+        busy = Busy([self.states[site] for site in sites], proposal, self.static)
+        spots, samples = [view.orientation.places[site] for site in sites], busy.samples
+        new = dict(zip(spots, busy.states, strict=True))
+        gained = {x: view.charge(x, new[x]) - of_samples(view.charges[x], samples) for x in spots}
+        found = trials.value(new, gained, samples)
+        self._last = trials, sites, proposal, busy, found
 
-    def evaluate(
-        self, changes: Sequence[tuple[Group, np.ndarray]], derivatives: bool
-    ) -> tuple[list[np.ndarray], list[Array]]:
-        """Signed ratios (K, B) for new states (K, B, k), and each site's log-derivative (B, n)."""
-        groups = [sites for sites, _ in changes]
-        if derivatives:
-            groups += [(site,) for site in range(self.configs.shape[1])]
-        results: list[Array] = [None] * len(groups)
-        tasks = _schedule(self._orientations, tuple(groups), self._rim)
-        # A sweep ends in the last orientation and starts in the first, so go the other way.
-        for trials, task in self._by_rows(sorted(tasks, key=lambda task: -task.turn)):
-            if task.item < len(changes):
-                results[task.item] = trials.ratios(task.spots, changes[task.item][1], signed=True)
-            else:
-                assert trials.strip is not None
-                results[task.item] = trials.strip.log_derivative(task.spots[0])
-        return results[: len(changes)], results[len(changes) :]
+        old, log = trials.current
+        for site in sites:
+            log = log + self.sites.log_scale(site, self.states[site])
+        log = found.log - of_samples(log, samples)
+        for site, state in zip(sites, busy.states, strict=True):
+            log = log + self.sites.log_scale(site, state)
+        value = found.value
+        if grid.order > 1:  # Another total charge has the amplitude zero.
+            kept = sum(gained.values()) % grid.order == 0
+            value = backend.xp.where(kept, value, backend.xp.zeros_like(value))
+        if signed and grid.fermionic:
+            sign = view.orientation.sign
+            if view.orientation not in self._fields:
+                self._fields[view.orientation] = sign.fields(self.states, self.like)
+            fields = (of_samples(self._fields[view.orientation][i, :], samples) for i in sites)
+            flips = zip(gained.values(), fields, strict=True)
+            value = value * sign.change(dict(zip(sites, flips, strict=True)), self.like)
+        return busy.spread(quotient(value, of_samples(old, samples), log))
+
+    def accept(self, accepted: Array) -> None:
+        assert self._last is not None
+        (trials, sites, proposal, busy, found), backend = self._last, backend_of(self.like)
+        if backend.on_host and not accepted.any():
+            return
+        where, orientation = backend.xp.where, trials.view.orientation
+        for site, state in zip(sites, proposal, strict=True):
+            self.states[site] = where(accepted, state, self.states[site])
+        trials.update({orientation.places[site]: self.states[site] for site in sites})
+        pairs = zip(found, trials.current, strict=True)
+        trials.current = Scaled._make(where(accepted, busy.spread(x, y), y) for x, y in pairs)
+        # The boundaries of the other orientation cross every row.
+        self._views, self._fields = {orientation: trials.view}, {}
+
+    def derivative(self, site: int) -> Slice:
+        trials, sites, state = self.trials((site,)), self.sites, self.states[site]
+        assert isinstance(trials, InStrip)
+        view = trials.view
+        spot = view.orientation.places[site]
+        at, hole = view.projection(spot), trials.strip.hole(spot)
+        values = sites.by_entry(site, view.orientation.mirrored, at, hole)
+        values = log_derivative(values, sites.scaled(site, state), sites.log_scale(site, state))
+        return Slice(values, state, sites.grid.slice_shapes[site][0])
+
+
+class GridContraction(NamedTuple):
+    """All that the walks of a PEPS need."""
+
+    sites: Sites
+    recipe: Recipe
+
+    def walk(self, states: Sequence[Array]) -> Walk:
+        return Environments(self.sites, self.recipe, states)

@@ -65,7 +65,7 @@ def _constant(split: Split[FlatArray], host: np.ndarray) -> Array:
 
 
 @compiled()
-def _open(old: Node, site: Node, behind: Node | None) -> Node:
+def _apply_site(old: Node, site: Node, behind: Node | None) -> Node:
     """behind x old x site, stored as (b d; r A)."""
     if behind is not None:
         old = join(behind.renamed(_STEP_ON).arranged("bl", "a"), old)
@@ -86,14 +86,14 @@ def _keep_all(node: Node) -> _Step:
 
 
 @compiled(2)
-def _improve(node: Node, ahead: Node, basis: str) -> _Step:
+def _update(node: Node, ahead: Node, basis: str) -> _Step:
     split, legs = _split(join(node, ahead))
     new = Node(split.left(orthonormal_basis(split.matrices, basis)), legs)
     return new, *join(new.conj(), node).normalised()
 
 
 @compiled(2, 3)
-def _guess(node: Node, overlap: Node | None, size: int, basis: str) -> tuple[_Step, Node]:
+def _find_range(node: Node, overlap: Node | None, size: int, basis: str) -> tuple[_Step, Node]:
     """`overlap` is that of the new tensors so far with the random MPS, whose bonds are k and K."""
     split, legs = _split(node)
     sectors, height, _ = node.array.layout.shape
@@ -106,7 +106,7 @@ def _guess(node: Node, overlap: Node | None, size: int, basis: str) -> tuple[_St
         trial = join(overlap.renamed(_OVERLAP), trial.renamed(_TRIAL))
     trial = trial.arranged("bd", "K")
     ahead, _ = join(trial.conj(), node).normalised()  # The square of a small node would underflow.
-    step = _improve(node, ahead.conj(), basis)
+    step = _update(node, ahead.conj(), basis)
     return step, join(step[0].conj(), trial).normalised()[0]
 
 
@@ -139,7 +139,7 @@ def _fitted(old: Boundary, row: Row, products: list[int], downs: Sizes, recipe: 
         top = old.nodes[c].renamed(names)
         top = Node(as_operand(top.array, top.axes("a"), top.axes("uA")), top.legs)
         site = row(c, ("ru", "ld") if step < 0 else ("lu", "rd")).renamed(names)
-        return _open(top, site, sides[c + (step < 0)])
+        return _apply_site(top, site, sides[c + (step < 0)])
 
     def keep(c: int, step: int, result: _Step) -> None:
         behind, ahead = (c, c + 1)[::step]
@@ -158,12 +158,12 @@ def _fitted(old: Boundary, row: Row, products: list[int], downs: Sizes, recipe: 
         for c in range(last, first, -1):
             node = end if c == last else opened(c, -1)
             if done:
-                result = _improve(node, sides[c], recipe.basis)
+                result = _update(node, sides[c], recipe.basis)
             else:
-                result, overlap = _guess(node, overlap, sizes[c], recipe.basis)
+                result, overlap = _find_range(node, overlap, sizes[c], recipe.basis)
             keep(c, -1, result)
         for c in range(first, last):
-            keep(c, 1, _improve(opened(c, 1), sides[c + 1], recipe.basis))
+            keep(c, 1, _update(opened(c, 1), sides[c + 1], recipe.basis))
     centre, log = _centre(end, sides[last])
     nodes[last] = centre.renamed(_MIRROR)
     return as_boundary(nodes, old.log + logs[last] + logs[last + 1] + log)

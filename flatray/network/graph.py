@@ -2,7 +2,7 @@
 
 A site's tensor has the legs (its bonds in the order of `bonds`, s), and a bond is dual at its
 later site. Projected tensors carry their charge per sample, but no dummy modes: the sign that
-those would collect is a quadratic form in the parities, which the host evaluates once.
+those would collect is a quadratic form in the parities; see `signs.py`.
 """
 
 import math
@@ -18,6 +18,7 @@ from flatray.array.create import from_blocks
 from flatray.array.dense import dense_to_blocks
 from flatray.array.select import take
 from flatray.backend import Array, backend_of
+from flatray.network.signs import OrderSign
 from flatray.structure.index import Index, whole_number
 from flatray.structure.layout import Layout
 
@@ -204,20 +205,8 @@ class Tree:
         return sum(self.children[self.parents[node]]) - node
 
     @cached_property
-    def _swaps(self) -> tuple[np.ndarray, int]:
-        """(U, c): for the parities p of the projected sites, psi = (-1)^(p U p + c) product."""
+    def sign(self) -> OrderSign:
+        """psi over the product in this tree's order."""
         # Dummy modes add a sign for every pair of odd sites; a pair out of order adds another.
-        form = np.triu(self.ranks[:, None] < self.ranks).astype(np.float32)
-        # Each physical leg also passes the dummy modes of the odd tensors after it.
-        charges = np.array(self.network.site_charges)
-        later = (charges.sum() - np.cumsum(charges)) % 2
-        np.fill_diagonal(form, later)
-        return form, int(later @ charges)
-
-    def signs(self, configs: np.ndarray) -> np.ndarray:
-        """psi over the product in this tree's order, for configurations (..., sites)."""
-        if not self.network.fermionic:
-            return np.ones(configs.shape[:-1])
-        form, constant = self._swaps
-        parities = (self.network.charges[np.arange(self.sites), configs] % 2).astype(np.float32)
-        return 1 - 2 * ((((parities @ form) % 2 * parities).sum(axis=-1) + constant) % 2)
+        crossing, network = self.ranks[:, None] < self.ranks, self.network
+        return OrderSign(crossing, network.charges, np.array(network.site_charges))

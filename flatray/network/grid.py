@@ -15,7 +15,7 @@ crossings and the legs in the planar order (r, s, d, l, u) as signs of the tenso
     A[l, u, r, d] = T[s; l + f_l, u + f_u, r + f_r, d + f_d] (-1)^(f_l (d + f_d) + f_u (r + f_r)),
 
 what remains is a bosonic network. It gives the amplitude for the sites in the order "rows from
-the top, each from the right"; `Orientation.swaps` converts that to the order of the site numbers.
+the top, each from the right"; `Orientation.sign` converts that to the order of the site numbers.
 """
 
 from collections.abc import Sequence
@@ -29,8 +29,9 @@ from flatray.array.classes import FlatArray
 from flatray.array.create import from_blocks
 from flatray.array.dense import dense_to_blocks
 from flatray.array.select import take
-from flatray.backend import Array, backend_of
+from flatray.backend import Array, Table, backend_of
 from flatray.network.nodes import only
+from flatray.network.signs import OrderSign
 from flatray.structure.index import Index
 from flatray.structure.layout import Layout
 from flatray.structure.moves import PLANS, graded_signs
@@ -40,7 +41,7 @@ MIRROR = str.maketrans("lurd", "uldr")
 DUALS = (True, True, False, False, False)
 
 
-class Site(NamedTuple):
+class SiteShape(NamedTuple):
     """What sites of one kind share. Bond sizes are 0 where the lattice ends."""
 
     order: int
@@ -64,15 +65,21 @@ def _stack(order: int, bonds: tuple[int, ...]) -> Layout:
     return Layout(order, indices, False, tuple(range(len(indices))), None)
 
 
+@lru_cache(PLANS)
+def charge_table(site: SiteShape) -> Table:
+    return Table(np.array(site.charges))
+
+
 class Variants(NamedTuple):
     """For each (local state, f_l, f_u, f_d), how the neutral tensor reads the projected one."""
 
-    source: np.ndarray  # (variants, blocks)
-    signs: np.ndarray  # (variants, blocks); 0 where charge would leave the lattice
+    source: Table  # (variants, blocks)
+    target: Table  # its inverse
+    signs: Table  # (variants, blocks); 0 where charge would leave the lattice
 
 
 @lru_cache(PLANS)
-def variants(site: Site, mirrored: bool, ups: int, downs: int) -> Variants:
+def variants(site: SiteShape, mirrored: bool, ups: int, downs: int) -> Variants:
     """`ups` and `downs` are the order where f_u and f_d vary, and 1 where they are zero."""
     g, stack = site.order, site.stack
     legs = site.legs.translate(MIRROR) if mirrored else site.legs
@@ -101,7 +108,7 @@ def variants(site: Site, mirrored: bool, ups: int, downs: int) -> Variants:
     for leg in BONDS:
         if leg not in legs:
             signs = signs * (flows[leg] % g == 0)
-    return Variants(source, signs.astype(np.int8))
+    return Variants(Table(source), Table(np.argsort(source, axis=1)), Table(signs.astype(np.int8)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +119,7 @@ class Orientation:
     numbers: np.ndarray
     """The site at each (row, column)."""
     charges: np.ndarray
-    """`Site.charges` at each (row, column)."""
+    """`SiteShape.charges` of each site."""
     site_charges: np.ndarray
     """The charge of each site's tensor before projection."""
 
@@ -121,14 +128,10 @@ class Orientation:
         return {int(site): (r, c) for (r, c), site in np.ndenumerate(self.numbers)}
 
     @cached_property
-    def swaps(self) -> tuple[np.ndarray, int]:
-        """(U, c): for the parities p of the projected sites, psi = (-1)^(p U p + c) network."""
+    def sign(self) -> OrderSign:
+        """psi over the network."""
         rank = np.argsort(self.numbers[:, ::-1].ravel())
-        form = np.triu(rank[:, None] > rank[None, :]).astype(np.float32)
-        # Each physical leg also passes the dummy modes of the odd tensors after it.
-        later = (self.site_charges.sum() - np.cumsum(self.site_charges)) % 2
-        np.fill_diagonal(form, later)
-        return form, int(later @ self.site_charges)
+        return OrderSign(rank[:, None] > rank, self.charges, self.site_charges)
 
 
 @dataclass(frozen=True)
@@ -136,7 +139,7 @@ class Grid:
     """Shapes and charges of a PEPS. Its numbers are one array (local states, n) per site."""
 
     shape: tuple[int, int]
-    sites: tuple[Site, ...]
+    sites: tuple[SiteShape, ...]
     physical: tuple[Index, ...]
     site_charges: tuple[int, ...]
 
@@ -167,7 +170,7 @@ class Grid:
                         f"Both ends of a bond need the same size, a positive multiple of {g}."
                     )
         sites = tuple(
-            Site(g, fermionic, tuple(sizes), tuple(((charge - index.charges) % g).tolist()))
+            SiteShape(g, fermionic, tuple(sizes), tuple(((charge - index.charges) % g).tolist()))
             for sizes, index, charge in zip(bonds, physical, site_charges, strict=True)
         )
         return cls(shape, sites, tuple(physical), tuple(q % g for q in site_charges))
@@ -208,8 +211,8 @@ class Grid:
         """Both ways to see the lattice; first the one with the shorter rows."""
         numbers = np.arange(len(self.sites)).reshape(self.shape)
         charges = np.array([site.charges for site in self.sites])
-        own = Orientation(False, numbers, charges[numbers], np.array(self.site_charges))
-        mirrored = Orientation(True, numbers.T, charges[numbers.T], own.site_charges)
+        own = Orientation(False, numbers, charges, np.array(self.site_charges))
+        mirrored = Orientation(True, numbers.T, charges, own.site_charges)
         return (own, mirrored) if self.shape[1] <= self.shape[0] else (mirrored, own)
 
     def slices(self, tensors: Sequence[FlatArray]) -> list[Array]:

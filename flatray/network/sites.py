@@ -1,19 +1,19 @@
 """The neutral tensors of a batch of configurations, and derivatives by the numbers behind them."""
 
-import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from flatray.array.classes import FlatArray
 from flatray.array.execute import gather, run_move
 from flatray.array.stored import moved
-from flatray.backend import Array, backend_of, compiled
-from flatray.network.chain import take_rows
-from flatray.network.grid import BONDS, MIRROR, Grid, Site, Variants, variants
+from flatray.backend import Array, Table, backend_of, compiled
+from flatray.network.grid import BONDS, MIRROR, Grid, SiteShape, variants
 from flatray.network.nodes import Node, Sides, as_operand, join_compiled, only
+from flatray.network.signs import by_state
+from flatray.network.walk import of_samples, take_rows
 from flatray.structure.layout import Axes, Layout
 from flatray.structure.moves import PLANS, plan_move
 
@@ -22,26 +22,21 @@ _MOST_PAIR_ENTRIES = 2**23
 
 
 class Projection(NamedTuple):
-    """A site's local state and the flows that relabel its bonds, as host arrays over the batch."""
+    """A site's local state and the flows that relabel its bonds, each (..., B) or the number 0."""
 
-    state: np.ndarray
-    left: np.ndarray
-    up: np.ndarray | None = None
-    down: np.ndarray | None = None
+    state: Array
+    left: Array
+    up: Array | None = None
+    down: Array | None = None
 
-    def of(self, samples: np.ndarray | None) -> "Projection":
-        """For the listed samples, or for all."""
-        if samples is None:
-            return self
-        return Projection._make(x if x is None else x[samples] for x in self)
+    def of(self, samples: Array | None) -> "Projection":
+        return self if samples is None else Projection._make(of_samples(x, samples) for x in self)
 
-    def numbered(self, g: int) -> tuple[np.ndarray, int, int]:
+    def numbered(self, g: int) -> tuple[Array, int, int]:
         """The row in `variants`, and that table's `ups` and `downs`."""
-        row = self.state * g + self.left
-        if self.up is not None:
-            row = row * g + self.up
-        if self.down is not None:
-            row = row * g + self.down
+        row = self.state
+        for flow in self[1:] if g > 1 else ():
+            row = row if flow is None else row * g + flow
         return row, 1 if self.up is None else g, 1 if self.down is None else g
 
 
@@ -53,7 +48,7 @@ class _Form(NamedTuple):
 
 
 @lru_cache(PLANS)
-def _form(site: Site, mirrored: bool, stored: Sides) -> _Form:
+def _form(site: SiteShape, mirrored: bool, stored: Sides) -> _Form:
     own = site.legs.translate(MIRROR) if mirrored else site.legs
     legs = only(BONDS, own)
     sides = [only(side, legs) for side in stored]
@@ -72,21 +67,46 @@ def _neutral(values: Array, source: Array, signs: Array, form: _Form) -> Array:
     return run_move(plan_move(form.stack, form.layout, 0), values, 0, own_axes=2)
 
 
+@lru_cache(PLANS // 16)
+def _entries(site: SiteShape, mirrored: bool, ups: int, downs: int, sides: Sides) -> Table:
+    """Where the matrices of all variants find their entries among a site's numbers (x, -x, 0)."""
+    table, size = variants(site, mirrored, ups, downs), len(site.charges) * site.stack.size
+    numbers = np.arange(1, size + 1, dtype=np.int32).reshape(len(site.charges), -1)
+    numbers = np.repeat(numbers, site.order * ups * downs, axis=0)
+    signed = _neutral(numbers, table.source.host, table.signs.host, _form(site, mirrored, sides))
+    return Table(np.where(signed == 0, 2 * size, abs(signed) - 1 + np.int32(size) * (signed < 0)))
+
+
 @compiled()
-def _rescaled(values: Array) -> tuple[Array, Array]:
+def rescaled(values: Array) -> tuple[Array, Array]:
+    """Each row over its largest entry, and the logarithm of that."""
     backend = backend_of(values)
-    scale = backend.largest(values)
+    scale = backend.stop_gradient(backend.largest(values))
     return values / scale[..., None], backend.xp.log(scale)
 
 
 @compiled()
-def _log_derivative(hole: FlatArray, target: Array, signs: Array, values: Array) -> Array:
-    backend, stack = backend_of(values), hole.layout.stack
-    blocks = moved(hole, stack)
-    blocks = backend.reshape(blocks, (*hole.batch_shape, stack.n_blocks, -1)) * signs[..., None]
-    derivative = backend.reshape(gather(blocks, target, 1), tuple(values.shape))
-    # psi is linear in each tensor, which fixes the hole's free factor.
-    return derivative / backend.xp.sum(derivative * values, axis=-1, keepdims=True)
+def _with_signs(values: Array) -> Array:
+    backend = backend_of(values)
+    flat = backend.reshape(values, (-1,))
+    return backend.xp.concat([flat, -flat, backend.xp.zeros_like(flat[:1])])
+
+
+@compiled()
+def _by_entry(hole: FlatArray, target: Array, signs: Array) -> Array:
+    backend, stack = backend_of(hole.matrices), hole.layout.stack
+    blocks = backend.reshape(moved(hole, stack), (*hole.batch_shape, stack.n_blocks, -1))
+    return backend.reshape(gather(blocks * signs[..., None], target, 1), (target.shape[0], -1))
+
+
+@compiled()
+def log_derivative(derivative: Array, scaled: Array, log: Array) -> Array:
+    """d log(psi) / dx for x = `scaled` * exp(`log`), from d psi / dx up to a factor per sample.
+
+    psi is linear in each tensor, which fixes that factor.
+    """
+    xp = backend_of(scaled).xp
+    return derivative * (xp.exp(-log) / xp.sum(derivative * scaled, axis=-1))[..., None]
 
 
 @lru_cache(1)
@@ -108,12 +128,11 @@ def pair_entries(grid: Grid) -> int:
 
 
 class Sites:
-    """Where a network gets its tensors. They are scaled down by exp(`log_scale`) in all."""
+    """Where a network gets its tensors, each scaled so that its largest entry is 1."""
 
     grid: Grid
-    log_scale: Array
-    like: Array
-    """Any of the numbers, for their backend and device."""
+    logs: Array
+    """The logarithms of the scales. They are real, so they also serve as a walk's `like`."""
     has_pairs = False
 
     def node(self, number: int, mirrored: bool, projection: Projection, sides: Sides) -> Node:
@@ -126,62 +145,67 @@ class Sites:
         """The product of a site and its right neighbour, if `has_pairs`."""
         raise NotImplementedError
 
-    def sampled(self, number: int, state: np.ndarray) -> Array:
-        """The numbers (B, n) that the samples use at a site, unscaled."""
+    def scaled(self, number: int, state: Array) -> Array:
+        """The numbers (B, n) that the samples use at a site."""
         raise NotImplementedError
 
-    def _put(self, table: Variants, rows: Any) -> tuple[Array, Array]:
-        backend = backend_of(self.like)
-        signs = backend.like(table.signs[rows], self.like, backend.dtype_name(self.like))
-        return backend.like(table.source[rows], self.like), signs
+    def log_scale(self, number: int, state: Array) -> Array:
+        raise NotImplementedError
 
-    def log_derivative(self, number: int, mirrored: bool, at: Projection, hole: FlatArray) -> Array:
-        """d log(psi) / d(sampled numbers), (B, n), from the network around the site."""
+    def total_log_scale(self, states: Sequence[Array]) -> Array:
+        return sum(self.log_scale(number, state) for number, state in enumerate(states))
+
+    def _rows(self, table: Table, rows: Array, signs: bool = False) -> Array:
+        backend = backend_of(self.logs)
+        dtype = backend.dtype_name(self.logs) if signs else None
+        return take_rows(backend.constant(table, self.logs, dtype), rows)
+
+    def by_entry(self, number: int, mirrored: bool, at: Projection, hole: FlatArray) -> Array:
+        """A derivative by a site's neutral tensor, as one by its `scaled` numbers."""
         site = self.grid.sites[number]
         rows, ups, downs = at.numbered(site.order)
         table = variants(site, mirrored, ups, downs)
-        inverse = table._replace(source=np.argsort(table.source, axis=1))
         own = site.legs.translate(MIRROR) if mirrored else site.legs
         hole = Node(hole, only(BONDS, own)).ordered(own).array
-        values = self.sampled(number, at.state)
-        return _log_derivative(hole, *self._put(inverse, rows), values)
+        return _by_entry(hole, self._rows(table.target, rows), self._rows(table.signs, rows, True))
 
 
 class SiteTables(Sites):
-    """Tensors that all samples share: each variant is built once, and a sample looks it up."""
+    """Tensors that all samples share: each variant is built once, and a sample looks it up.
+
+    Each local state has a scale of its own, so that a rare one cannot make a product underflow.
+    """
 
     def __init__(self, grid: Grid, slices: Sequence[Array]) -> None:
         _keep_freed_memory()
-        self.grid, self.like, self._slices = grid, slices[0], slices
-        backend = backend_of(self.like)
-        scaled = [_rescaled(backend.reshape(x, (math.prod(x.shape),))) for x in slices]
-        self._scaled = [values for values, _ in scaled]
-        self.log_scale = sum(log for _, log in scaled)
-        self._tables: dict[Any, tuple[Array, _Form]] = {}
+        scaled, logs = zip(*map(rescaled, slices), strict=True)
+        self._hold(grid, [*map(_with_signs, scaled), backend_of(logs[0]).xp.stack(list(logs))])
+
+    def _hold(self, grid: Grid, arrays: Sequence[Array]) -> None:
+        self.grid, self._signed, self.logs = grid, arrays[:-1], arrays[-1]
+        self._tables: dict[Any, Array] = {}
         self._pairs: dict[Any, FlatArray] = {}
-        self.has_pairs = pair_entries(grid) > 0
+        # Pairs save calls, which cost a recording nothing.
+        self.has_pairs = not backend_of(self.logs).records and pair_entries(grid) > 0
 
-    def _on_device(self, rows: np.ndarray) -> Array:
-        return backend_of(self.like).like(rows, self.like)
+    def tree_flatten(self) -> tuple[list[Array], Grid]:
+        return [*self._signed, self.logs], self.grid
 
-    def _table(
-        self, number: int, mirrored: bool, ups: int, downs: int, sides: Sides
-    ) -> tuple[Array, _Form]:
-        site, backend = self.grid.sites[number], backend_of(self.like)
-        table, form = variants(site, mirrored, ups, downs), _form(site, mirrored, sides)
-        states = np.repeat(np.arange(len(site.charges)), site.order * ups * downs)
-        scaled = backend.reshape(self._scaled[number], self.grid.slice_shapes[number])
-        values = take_rows(scaled, self._on_device(states))
-        return _neutral(values, *self._put(table, ...), form), form
+    @classmethod
+    def tree_unflatten(cls, grid: Grid, arrays: Sequence[Array]) -> Self:
+        sites = cls.__new__(cls)
+        sites._hold(grid, arrays)
+        return sites
 
     def node(self, number: int, mirrored: bool, projection: Projection, sides: Sides) -> Node:
-        rows, ups, downs = projection.numbered(self.grid.order)
+        site, (rows, ups, downs) = self.grid.sites[number], projection.numbered(self.grid.order)
         key = (number, mirrored, ups, downs, sides)
         if key not in self._tables:
-            self._tables[key] = self._table(*key)
+            entries = backend_of(self.logs).constant(_entries(site, *key[1:]), self.logs)
+            form = _form(site, mirrored, sides)
+            self._tables[key] = take_rows(self._signed[number], entries), form
         table, form = self._tables[key]
-        matrices = take_rows(table, self._on_device(rows))
-        return Node(FlatArray(matrices, form.shown), form.legs)
+        return Node(FlatArray(take_rows(table, rows), form.shown), form.legs)
 
     def pair(
         self, numbers: Axes, mirrored: bool, at: Sequence[Projection], sides: tuple[Axes, Axes]
@@ -196,38 +220,49 @@ class SiteTables(Sites):
             every = np.indices(shape).reshape(len(shape), -1)
             state, left, up, down = every[:4]
             flow = (left + up - down + np.array(site.charges)[state]) % g
+            flow, *every = (backend_of(self.logs).like(x, self.logs) for x in (flow, *every))
             listed: Any = [None if x is None else y for x, y in zip(given, every, strict=True)]
             both = Projection(*listed[:4]), Projection(listed[4], flow, *listed[5:])
             a, b = (
                 self.node(n, mirrored, x, ("lu", "rd")) for n, x in zip(numbers, both, strict=True)
             )
             self._pairs[key] = as_operand(join_compiled(a, b.renamed(_BESIDE)).array, *sides)
-        rows: Any = 0
-        for x, n in zip(given, shape, strict=True):
+        rows = given[0]
+        for x, n in zip(given[1:], shape[1:], strict=True):
             rows = rows * n + x if n > 1 else rows
         table = self._pairs[key]
-        return table.with_matrices(take_rows(table.matrices, self._on_device(rows)))
+        return table.with_matrices(take_rows(table.matrices, rows))
 
-    def sampled(self, number: int, state: np.ndarray) -> Array:
-        return take_rows(self._slices[number], self._on_device(state))
+    def scaled(self, number: int, state: Array) -> Array:
+        dim, n = self.grid.slice_shapes[number]
+        return take_rows(
+            backend_of(state).reshape(self._signed[number][: dim * n], (dim, n)), state
+        )
+
+    def log_scale(self, number: int, state: Array) -> Array:
+        return take_rows(self.logs[number, :], state)
+
+    def total_log_scale(self, states: Sequence[Array]) -> Array:
+        return backend_of(self.logs).xp.sum(by_state(self.logs, states), axis=0)
 
 
 class SampledSites(Sites):
     """Tensors that differ per sample: `values` holds the projected ones, (B, n) per site."""
 
     def __init__(self, grid: Grid, values: Sequence[Array]) -> None:
-        self.grid, self.like, self._values = grid, values[0], values
-        scaled = [_rescaled(x) for x in values]
-        self._scaled = [x for x, _ in scaled]
-        self.log_scale = sum(log for _, log in scaled)
+        self._scaled, self._logs = zip(*map(rescaled, values), strict=True)
+        self.grid, self.logs = grid, self._logs[0]
 
     def node(self, number: int, mirrored: bool, projection: Projection, sides: Sides) -> Node:
         site = self.grid.sites[number]
         rows, ups, downs = projection.numbered(site.order)
-        source, signs = self._put(variants(site, mirrored, ups, downs), rows)
-        form = _form(site, mirrored, sides)
+        table, form = variants(site, mirrored, ups, downs), _form(site, mirrored, sides)
+        source, signs = self._rows(table.source, rows), self._rows(table.signs, rows, True)
         matrices = _neutral(self._scaled[number], source, signs, form)
         return Node(FlatArray(matrices, form.shown), form.legs)
 
-    def sampled(self, number: int, state: np.ndarray) -> Array:
-        return self._values[number]
+    def scaled(self, number: int, state: Array) -> Array:
+        return self._scaled[number]
+
+    def log_scale(self, number: int, state: Array) -> Array:
+        return self._logs[number]

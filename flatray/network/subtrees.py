@@ -7,16 +7,16 @@ A change needs new products only up to the first node that holds all its sites.
 """
 
 from collections.abc import Sequence
-from typing import TypeAlias
-
-import numpy as np
+from typing import NamedTuple, TypeAlias
 
 from flatray.array.classes import FlatArray
 from flatray.array.contract import contract
 from flatray.array.stored import moved
-from flatray.backend import Array, backend_of, compiled, to_numpy
+from flatray.backend import Array, backend_of, compiled
 from flatray.network.graph import Network, leg_name
 from flatray.network.nodes import Node, normalised, pairing
+from flatray.network.sites import log_derivative, rescaled
+from flatray.network.walk import Group, Slice, Walk, columns, polar, quotient, take_rows
 from flatray.structure.layout import Axes
 
 Part: TypeAlias = tuple[Node, Array]
@@ -25,14 +25,8 @@ Part: TypeAlias = tuple[Node, Array]
 
 @compiled()
 def _look_up(table: FlatArray, states: Array) -> FlatArray:
-    backend = backend_of(states)
-
-    def rows(x: Array) -> Array:
-        taken = backend.take(x, backend.reshape(states, (-1,)), 0)
-        return backend.reshape(taken, (*states.shape, *x.shape[1:]))
-
-    total = table.total if type(table.total) is int else rows(table.total)
-    return type(table)(rows(table.matrices), table.layout, total)
+    total = table.total if type(table.total) is int else take_rows(table.total, states)
+    return type(table)(take_rows(table.matrices, states), table.layout, total)
 
 
 @compiled(2, 3)
@@ -43,33 +37,36 @@ def _scaled_product(
 
 
 @compiled()
-def _log_derivative(hole: FlatArray, numbers: Array, states: Array) -> Array:
-    backend, axes = backend_of(numbers), tuple(range(hole.ndim))
-    # With the signs of the pairing, contracting the hole with its site is a plain dot product.
+def _by_entry(hole: FlatArray) -> Array:
+    """With the signs of the pairing, contracting a hole with its site is a plain dot product."""
+    axes = tuple(range(hole.ndim))
     kets = tuple(axis for axis in axes if not hole.indices[axis].dual)
     signs = (axes[::-1], kets) if hole.fermionic else (None, ())
-    values = backend.take(numbers, states, 0)
-    derivative = backend.reshape(moved(hole, hole.layout.stack, *signs), tuple(values.shape))
-    # psi is linear in each tensor, which fixes the hole's free factor and sign.
-    return derivative / backend.xp.sum(derivative * values, axis=-1, keepdims=True)
+    blocks = moved(hole, hole.layout.stack, *signs)
+    return backend_of(blocks).reshape(blocks, (*hole.batch_shape, -1))
 
 
-class Leaves:
-    """The projections of each site, scaled down by exp(`log_scale`) in all."""
+class TreeContraction(NamedTuple):
+    """For each site and local state: its numbers over their largest, as they are and as a tensor,
+    and the logarithm of that scale."""
 
-    def __init__(self, network: Network, slices: Sequence[Array]) -> None:
-        self.network, self.slices, backend = network, slices, backend_of(slices[0])
-        scales = [backend.largest(backend.reshape(x, (-1,))) for x in slices]
-        self.log_scale = sum(backend.xp.log(scale) for scale in scales)
-        tables = (network.projected(i, x / scales[i]) for i, x in enumerate(slices))
-        self._tables = [type(x)(x.matrices, x.layout, x.total) for x in tables]
-        self.legs = ["".join(map(leg_name, own)) for own in network.bonds_of]
+    network: Network
+    scaled: Sequence[Array]
+    tables: Sequence[FlatArray]
+    logs: Sequence[Array]
 
-    def put(self, states: np.ndarray) -> Array:
-        return backend_of(self.slices[0]).like(states, self.slices[0])
+    @classmethod
+    def of(cls, network: Network, slices: Sequence[Array]) -> "TreeContraction":
+        scaled, logs = zip(*map(rescaled, slices), strict=True)
+        tables = (network.projected(site, x) for site, x in enumerate(scaled))
+        return cls(network, scaled, [type(x)(x.matrices, x.layout, x.total) for x in tables], logs)
 
-    def part(self, site: int, states: np.ndarray) -> Part:
-        return Node(_look_up(self._tables[site], self.put(states)), self.legs[site]), 0.0
+    def leaf(self, site: int, states: Array) -> Part:
+        legs = "".join(map(leg_name, self.network.bonds_of[site]))
+        return Node(_look_up(self.tables[site], states), legs), take_rows(self.logs[site], states)
+
+    def walk(self, states: Sequence[Array]) -> Walk:
+        return Subtrees(self, states)
 
 
 def _product(a: Part, b: Part) -> Part:
@@ -79,14 +76,16 @@ def _product(a: Part, b: Part) -> Part:
     return Node(array, legs), a[1] + b[1] + log
 
 
-class Subtrees:
-    """Holds `configs` (B, sites), and the parts of the contraction that are valid for them."""
+class Subtrees(Walk):
+    """Keeps the parts of the contraction that are still valid for its configurations."""
 
-    def __init__(self, leaves: Leaves, configs: np.ndarray) -> None:
-        self.configs = np.array(configs, dtype=np.int64)
-        self._leaves, self._tree = leaves, leaves.network.tree
+    def __init__(self, contraction: TreeContraction, states: Sequence[Array]) -> None:
+        self.states, self.like = list(states), contraction.logs[0]
+        self._contraction, self._tree = contraction, contraction.network.tree
+        self._fermionic = contraction.network.fermionic
         self._inside: dict[int, Part] = {}
         self._outside: dict[int, Part] = {}
+        self._fields: Array = None
 
     def inside(self, node: int) -> Part:
         missing, pending = [], [node]
@@ -98,7 +97,7 @@ class Subtrees:
             self._inside[k] = (
                 _product(*(self._inside[child] for child in self._tree.children[k]))
                 if k in self._tree.children
-                else self._leaves.part(k, self.configs[:, k])
+                else self._contraction.leaf(k, self.states[k])
             )
         return self._inside[node]
 
@@ -115,54 +114,53 @@ class Subtrees:
             )
         return self._outside[node]
 
+    def order(self, groups: Sequence[Group], *, sweeping: bool) -> Sequence[int]:
+        """That of the tree, so that most of its parts stay valid."""
+        places = [sorted(self._tree.ranks[list(sites)], reverse=True) for sites in groups]
+        return sorted(range(len(groups)), key=places.__getitem__)
+
     def log_amplitude(self) -> tuple[Array, Array]:
-        """(phase, log|psi|)."""
-        root, log = self.inside(self._tree.root)
-        value = root.array.matrices[..., 0, 0, 0]
-        backend = backend_of(value)
-        xp, size = backend.xp, backend.xp.abs(value)
-        sign = backend.like(self._tree.signs(self.configs), value, backend.dtype_name(value))
-        safe = xp.where(size == 0, xp.ones_like(size), size)
-        log = log + xp.log(safe) + self._leaves.log_scale
-        return sign * value / safe, xp.where(size == 0, xp.full_like(size, -np.inf), log)
+        value, log = self._closed(self._tree.root, self.inside(self._tree.root))
+        if self._fermionic:
+            value = value * self._tree.sign.of(self.states, self.like)
+        return polar(value, log)
 
-    def _closed(self, node: int, part: Part) -> tuple[np.ndarray, np.ndarray]:
-        whole, log = (
-            part if node == self._tree.root else _product((self.outside(node)[0], 0.0), part)
-        )
-        value = to_numpy(whole.matrices)[..., 0, 0, 0]
-        return value.astype(np.result_type(value, float)), np.asarray(to_numpy(log), float)
+    def _closed(self, node: int, part: Part) -> tuple[Array, Array]:
+        if node != self._tree.root:
+            part = _product((self.outside(node)[0], 0.0), part)
+        return part[0].matrices[..., 0, 0, 0], part[1]
 
-    def ratio(self, sites: Sequence[int], states: np.ndarray, *, signed: bool) -> np.ndarray:
-        """psi(new) / psi(current) for new states (..., B, k) of some sites, or its modulus."""
+    def trial(self, sites: Group, states: Array, *, signed: bool = True) -> Array:
         tree, nodes = self._tree, self._tree.spanned(sites)
-        new = {site: self._leaves.part(site, states[..., i]) for i, site in enumerate(sites)}
+        self._last = proposal = dict(zip(sites, columns(states), strict=True))
+        new = {site: self._contraction.leaf(site, state) for site, state in proposal.items()}
+        gained = {site: new[site][0].array.total - self.inside(site)[0].array.total for site in new}
         for node in nodes[len(sites) :]:
             parts = (new.pop(k) if k in new else self.inside(k) for k in tree.children[node])
             new[node] = _product(*parts)
         top = nodes[-1]
         (value, log), (old, old_log) = (self._closed(top, x) for x in (new[top], self.inside(top)))
-        with np.errstate(all="ignore"):  # the caller checks that its results are finite
-            ratio = value / old * np.exp(np.where(value == 0, 0, log - old_log))
-        if not signed or not tree.network.fermionic:
-            return ratio if signed else np.abs(ratio)
-        changed = np.broadcast_to(self.configs, (*ratio.shape, tree.sites)).copy()
-        changed[..., list(sites)] = states
-        return ratio * tree.signs(changed) * tree.signs(self.configs)
+        if signed and self._fermionic:
+            if self._fields is None:
+                self._fields = tree.sign.fields(self.states, self.like)
+            flips = {i: (x, self._fields[i, :]) for i, x in gained.items() if type(x) is not int}
+            value = value * tree.sign.change(flips, self.like) if flips else value
+        return quotient(value, old, log - old_log)
 
-    def update(self, sites: Sequence[int], states: np.ndarray) -> None:
-        """Change some sites, and forget the parts that hold them."""
-        tree, nodes = self._tree, self._tree.spanned(sites)
-        self.configs[:, list(sites)] = states
+    def accept(self, accepted: Array) -> None:
+        tree, nodes = self._tree, self._tree.spanned(list(self._last))
+        for site, state in self._last.items():
+            self.states[site] = backend_of(state).xp.where(accepted, state, self.states[site])
         above = [nodes[-1]]
         while above[-1] != tree.root:
             above.append(tree.parents[above[-1]])
         for node in nodes + above:
             self._inside.pop(node, None)
         self._outside = {node: self._outside[node] for node in above if node in self._outside}
+        self._fields = None
 
-    def log_derivative(self, site: int) -> Array:
-        """d log(psi) / d(the numbers of the sampled projection), (B, n)."""
-        leaves = self._leaves
-        hole = self.outside(site)[0].ordered(leaves.legs[site]).array
-        return _log_derivative(hole, leaves.slices[site], leaves.put(self.configs[:, site]))
+    def derivative(self, site: int) -> Slice:
+        (leaf, log), state = self.inside(site), self.states[site]
+        scaled = self._contraction.scaled[site]
+        values = _by_entry(self.outside(site)[0].ordered(leaf.legs).array)
+        return Slice(log_derivative(values, take_rows(scaled, state), log), state, scaled.shape[0])

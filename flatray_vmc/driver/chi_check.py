@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from flatray.backend import place_of, to_numpy
-from flatray_vmc.physics import Hamiltonian
-from flatray_vmc.sampling import Sampler, estimate, local_values
+from flatray.backend import place_of
+from flatray_vmc.sampling import Sampler, estimate
 from flatray_vmc.sampling.chunks import Chunk
 from flatray_vmc.sampling.statistics import to_json
-from flatray_vmc.states.protocol import State
+from flatray_vmc.states import State
+from flatray_vmc.states.batch import Batch
 from flatray_vmc.validation import whole_number
 
 
@@ -31,13 +31,13 @@ class ChiCheck:
         return to_json(asdict(self))
 
 
-def with_larger_chi(psi: Any, check_chi: bool | int | str) -> State | None:
+def with_larger_chi(psi: State, check_chi: bool | int | str) -> State | None:
     """The state to compare with, if `psi` is an approximate contraction and a check is wanted."""
     if not isinstance(check_chi, bool) and check_chi != "exact":
         check_chi = whole_number("check_chi", check_chi, 1)
-    # A TNF is defined by its chi, so another chi would be another wavefunction.
-    if check_chi is False or not getattr(psi, "truncates", False) or psi.ansatz == "tnf":
+    if check_chi is False or not psi.truncates:
         return None
+    assert isinstance(psi.chi, int)
     if not isinstance(check_chi, bool | str) and check_chi <= psi.chi:
         raise ValueError(
             f"check_chi={check_chi} must exceed the state's chi={psi.chi}, or be False."
@@ -48,20 +48,18 @@ def with_larger_chi(psi: Any, check_chi: bool | int | str) -> State | None:
 class Comparison:
     """Collects, for each sample, both local energies and the weight |psi_larger / psi|^2."""
 
-    def __init__(self, psi: Any, larger: Any, hamiltonian: Hamiltonian, sampler: Sampler) -> None:
-        self._psi, self._larger, self._hamiltonian = psi, larger, hamiltonian
-        self._ranks = sampler.ranks
+    def __init__(self, psi: State, larger: State, sampler: Sampler) -> None:
+        self._psi, self._larger, self._machine = psi, larger, sampler.machine_of(larger)
+        self._ranks, self._local_energies = sampler.ranks, sampler.local_energies
         self._rows = np.zeros((len(sampler.own), sampler.length, 3))
 
-    def add(self, configs: np.ndarray, chunk: Chunk, position: int, energies: np.ndarray) -> None:
-        small, large = (
-            to_numpy(psi.log_amplitude(configs)[1]).astype(float)
-            for psi in (self._psi, self._larger)
-        )
+    def add(self, batch: Batch, chunk: Chunk, position: int, energies: np.ndarray) -> None:
+        configs, larger = batch.configs, Batch(self._larger, batch.configs, self._machine)
+        small, large = (x.log_abs().astype(float) for x in (batch, larger))
         again, alive = np.zeros(len(configs)), large > -np.inf
         if alive.any():  # The others have no weight, and cannot start a walk.
-            walk = self._larger.walk(np.where(alive[:, None], configs, configs[alive.argmax()]))
-            again = local_values(walk, [self._hamiltonian])[:, 0].real
+            larger = larger.at(np.where(alive[:, None], configs, configs[alive.argmax()]))
+            again = self._local_energies(larger)[:, 0].real
         rows = np.stack([energies.real, again, 2 * (large - small)], axis=1)
         self._rows[chunk.own, position] = rows[: len(chunk.walkers)]
 

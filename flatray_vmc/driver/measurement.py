@@ -15,12 +15,14 @@ from flatray_vmc.driver.optimization import split_options
 from flatray_vmc.memory import MemoryBudgetError
 from flatray_vmc.parallel import world
 from flatray_vmc.physics import Hamiltonian
-from flatray_vmc.sampling import Estimate, Sampler, Sampling, SamplingWarning, Tally, local_values
+from flatray_vmc.sampling import Estimate, Sampler, Sampling, SamplingWarning, Tally
 from flatray_vmc.sampling.burn_in import equilibrate
 from flatray_vmc.sampling.chunks import Chunk
 from flatray_vmc.sampling.estimators import MEASURING_LENGTH, HermitianTally, Quantity
-from flatray_vmc.sampling.sampler import bytes_per_sample, matched
-from flatray_vmc.states.protocol import State, Walk
+from flatray_vmc.sampling.local import LocalValues
+from flatray_vmc.sampling.sampler import check_space
+from flatray_vmc.states import State
+from flatray_vmc.states.batch import Batch
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class Measurement(Estimate):
     acceptance: float
     observables: dict[str, Estimate]
     chi_check: ChiCheck | None
+    kernels: str = "eager"
+    """Which ran: "compiled" or "eager"."""
 
 
 def sample(
@@ -42,15 +46,15 @@ def sample(
     as in `measure`.
     """
     (sampling,) = split_options({"samples": samples, **options}, Sampling)
-    psi = matched(psi, hamiltonian)
+    psi = check_space(psi, hamiltonian)
     sampler = Sampler(psi, hamiltonian, sampling, preferred_length=1)
     sites = psi.space.n_sites
     needs = {"the configurations returned: lower `samples`": 12 * sampling.samples * sites}
     sampler.fit(sampler.bytes_of(psi), needs, psi)
     chains = np.zeros((len(sampler.own), sampler.length, sites), np.uint8)
 
-    def visit(walk: Walk, chunk: Chunk, position: int) -> np.ndarray:
-        chains[chunk.own, position] = walk.configs[: len(chunk.walkers)]
+    def visit(batch: Batch, chunk: Chunk, position: int) -> np.ndarray:
+        chains[chunk.own, position] = batch.configs[: len(chunk.walkers)]
         return np.ones(len(chunk.walkers), bool)
 
     sampler.run(psi, equilibrate(sampler, psi, start), visit)
@@ -77,7 +81,7 @@ def measure(
     PEPS is evaluated again at twice its chi, or at `check_chi`; False skips that. Walkers begin at
     the configurations `start`, or at random, and are burnt in either way. `callback()` runs on
     every rank between batches. `options` are the fields of `Sampling`: walkers, sweeps, burn_in,
-    seed, memory and threads.
+    seed, memory, threads and kernels.
     """
     (sampling,) = split_options({"samples": samples, **options}, Sampling)
     with tqdm(unit="sample", disable=not (progress and world().is_root)) as bar:
@@ -104,12 +108,12 @@ def take_measurement(
     count: Callable[[int, int], None],
 ) -> Measurement:
     """`measure` with no output. After the burn-in, `count(done, total)` follows own samples."""
-    psi = matched(psi, hamiltonian)
+    psi = check_space(psi, hamiltonian)
     sampler = Sampler(psi, hamiltonian, sampling, MEASURING_LENGTH)
     quantities = _quantities(psi, observables)
-    operators = [hamiltonian, *(op for q in quantities.values() for op in q.operators)]
-    larger = _fit(sampler, psi, check_chi, quantities)
-    comparison = None if larger is None else Comparison(psi, larger, hamiltonian, sampler)
+    local_values = _local_values(hamiltonian, quantities)
+    larger = _fit(sampler, psi, check_chi, quantities, local_values)
+    comparison = None if larger is None else Comparison(psi, larger, sampler)
     energy = HermitianTally(sampler)
     tallies = {
         name: Tally(sampler.length, sampler.walkers, len(sampler.own), quantity.shape)
@@ -117,17 +121,17 @@ def take_measurement(
     }
     done, total, counting = 0, len(sampler.own) * sampler.length, threading.Lock()
 
-    def visit(walk: Walk, chunk: Chunk, position: int) -> np.ndarray:
+    def visit(batch: Batch, chunk: Chunk, position: int) -> np.ndarray:
         nonlocal done
         size, column = len(chunk.walkers), 1
-        local = local_values(walk, operators)
+        local = local_values(batch)
         energy.add(position, chunk.own, local[:size, 0])
         for name, quantity in quantities.items():
             own = local[:size, column : column + len(quantity.operators)]
-            tallies[name].add(position, chunk.own, quantity.values(walk.configs[:size], own))
+            tallies[name].add(position, chunk.own, quantity.values(batch.configs[:size], own))
             column += len(quantity.operators)
         if comparison:
-            comparison.add(walk.configs, chunk, position, local[:, 0])
+            comparison.add(batch, chunk, position, local[:, 0])
         with counting:
             done += size
             count(done, total)
@@ -148,6 +152,7 @@ def take_measurement(
         acceptance=acceptance,
         observables=estimates,
         chi_check=chi_check,
+        kernels="compiled" if sampler.machine_of(psi) else "eager",
     )
 
 
@@ -159,9 +164,10 @@ def check_measurement(
     check_chi: bool | int | str = True,
 ) -> None:
     """Raise what `measure` would raise before its first amplitude."""
-    psi = matched(psi, hamiltonian)
+    psi = check_space(psi, hamiltonian)
     sampler = Sampler(psi, hamiltonian, sampling, MEASURING_LENGTH)
-    _fit(sampler, psi, check_chi, _quantities(psi, observables))
+    quantities = _quantities(psi, observables)
+    _fit(sampler, psi, check_chi, quantities, _local_values(hamiltonian, quantities))
 
 
 def _quantities(psi: State, observables: Mapping[str, Any] | None) -> dict[str, Quantity]:
@@ -170,8 +176,17 @@ def _quantities(psi: State, observables: Mapping[str, Any] | None) -> dict[str, 
     return {name: Quantity(name, x, psi.space) for name, x in (observables or {}).items()}
 
 
+def _local_values(hamiltonian: Hamiltonian, quantities: dict[str, Quantity]) -> LocalValues:
+    operators = (operator for quantity in quantities.values() for operator in quantity.operators)
+    return LocalValues(hamiltonian.space, [hamiltonian, *operators])
+
+
 def _fit(
-    sampler: Sampler, psi: State, check_chi: bool | int | str, quantities: dict[str, Quantity]
+    sampler: Sampler,
+    psi: State,
+    check_chi: bool | int | str,
+    quantities: dict[str, Quantity],
+    local_values: LocalValues,
 ) -> State | None:
     """Size the chunks. Returns the state for the check of chi, if there is one and it fits."""
     entries = sum(math.prod(quantity.shape) for quantity in quantities.values())
@@ -181,9 +196,7 @@ def _fit(
             sampler.walkers * (entries + 1) * (64 * bins + 48)
         )
     }
-    operators = [op for q in quantities.values() for op in q.operators]
-    per_walker = sampler.bytes_of(psi, operators) + 64 * entries
-    per_walker += bytes_per_sample(operators, psi.space)
+    per_walker = sampler.bytes_of(psi, local_values) + 64 * entries + local_values.bytes_per_sample
     sampler.fit(per_walker, needs, psi)
     if (larger := with_larger_chi(psi, check_chi)) is None:
         return None

@@ -13,7 +13,7 @@ from flatray_vmc.driver.stepper import Stepper, StepRecord, averaged
 from flatray_vmc.optimizers import Optimizer
 from flatray_vmc.physics import Hamiltonian
 from flatray_vmc.sampling import NumericalFault, Sampling, SamplingWarning
-from flatray_vmc.states.protocol import State
+from flatray_vmc.states import State
 from flatray_vmc.validation import whole_number
 
 S = TypeVar("S", bound=State)
@@ -45,7 +45,7 @@ def optimize(
     """Lower the energy of `psi`, and return the new state with a record of each step.
 
     `options` are the fields of `Sampling` (samples, walkers, sweeps, burn_in, seed, memory,
-    threads) and of `Optimizer` (method, solver, learning_rate, shift, momentum, schedule,
+    threads, kernels) and of `Optimizer` (method, solver, learning_rate, shift, momentum, schedule,
     decay_steps, max_step, blur, average). Walkers begin at the configurations `start`, or at
     random, and are burnt in either way. `callback(record, state)` runs on every rank after each
     step; if it returns True on any, the run ends. A `NumericalFault` carries the steps so far as

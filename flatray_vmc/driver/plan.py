@@ -8,9 +8,9 @@ from flatray.backend import place_of
 from flatray_vmc.memory import format_bytes
 from flatray_vmc.optimizers import Optimizer, solver_bytes
 from flatray_vmc.physics import Hamiltonian
-from flatray_vmc.sampling import Sampler, Sampling, matched
+from flatray_vmc.sampling import Sampler, Sampling, check_space
 from flatray_vmc.sampling.estimators import MEASURING_LENGTH
-from flatray_vmc.states.protocol import State
+from flatray_vmc.states import State
 
 OPTIMIZING_LENGTH = 1
 """Samples per walker and step. Walkers go on from step to step, so each can give just one."""
@@ -46,11 +46,9 @@ def plan_steps(psi: State, sampler: Sampler, optimizer: Optimizer) -> Plan:
     dtype, parameters = np.dtype(place_of(psi.parameters).dtype), psi.parameters.shape[0]
     samples, budget = sampler.walkers * sampler.length, sampler.budget
     per_walker = sampler.bytes_of(psi, derivatives=True)
-    # A state whose samples see only some of its parameters says how many.
-    row = getattr(psi, "derivatives_per_sample", parameters) * dtype.itemsize
+    row = psi.derivatives_per_sample * dtype.itemsize
     # Real parameters of a complex network give two rows per sample.
-    network = place_of(getattr(psi, "peps", psi).parameters)
-    parts = 2 if network.dtype.startswith("complex") and dtype.kind != "c" else 1
+    parts = 2 if psi.amplitude_place.dtype.startswith("complex") and dtype.kind != "c" else 1
     rows = samples * parts
     jacobian = sampler.most * sampler.length * (row * parts + 16 * sampler.space.n_sites)
     wide = np.result_type(dtype, np.float64).itemsize
@@ -76,6 +74,7 @@ def plan_steps(psi: State, sampler: Sampler, optimizer: Optimizer) -> Plan:
         f"the solver: {advice}": matrix + _TEMPORARIES * workspace,
     }
     sampler.fit(per_walker, needs, psi)
+    psi.require_derivatives(sampler.machine_of(psi) is not None)
     chunking = sampler.chunking
     return Plan(
         samples,
@@ -94,7 +93,7 @@ def check_memory(
     psi: State, hamiltonian: Hamiltonian, sampling: Sampling, optimizer: Optimizer | None = None
 ) -> None:
     """Raise MemoryBudgetError if optimising, or without an optimiser measuring, cannot fit."""
-    psi = matched(psi, hamiltonian)
+    psi = check_space(psi, hamiltonian)
     if optimizer is None:
         sampler = Sampler(psi, hamiltonian, sampling, MEASURING_LENGTH)
         sampler.fit(sampler.bytes_of(psi), {}, psi)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flatray.backend import backend_of, to_numpy
+from flatray.network.walk import Slice
 from flatray_vmc.physics import Hamiltonian
 from flatray_vmc.sampling import NumericalFault, Sampler
 from flatray_vmc.sampling.blur import blurred_samples
@@ -12,7 +13,8 @@ from flatray_vmc.sampling.chunks import Chunk
 from flatray_vmc.sampling.sampler import Advance, fault_at, replace_walkers
 from flatray_vmc.sampling.statistics import estimate
 from flatray_vmc.sampling.streams import Purpose, Stream
-from flatray_vmc.states.protocol import Slice, State, Walk
+from flatray_vmc.states import State
+from flatray_vmc.states.batch import Batch
 
 _ATTEMPTS = 3
 
@@ -33,14 +35,14 @@ class Samples(NamedTuple):
     notes: list[str]
 
 
-class _Batch(NamedTuple):
+class _Piece(NamedTuple):
     energies: np.ndarray
     weights: np.ndarray
     squared_norms: np.ndarray
     slices: list[Slice]
 
 
-_Batches = dict[tuple[int, int], _Batch]
+_Pieces = dict[tuple[int, int], _Piece]
 """By (first own walker, position)."""
 
 
@@ -54,24 +56,21 @@ def draw(
     step: int,
 ) -> Samples:
     """Finite samples, from walkers at `configs`. After a fault all are drawn anew."""
-    stream, backend = (
-        Stream(sampler.options.seed, Purpose.OPTIMIZE, step),
-        backend_of(psi.parameters),
-    )
+    stream = Stream(sampler.options.seed, Purpose.OPTIMIZE, step)
     blurs = stream._replace(purpose=Purpose.BLUR)
-    batches: _Batches = {}
+    batches: _Pieces = {}
 
-    def visit(walk: Walk, chunk: Chunk, position: int) -> np.ndarray:
+    def visit(walkers: Batch, chunk: Chunk, position: int) -> np.ndarray:
         count = len(chunk.walkers)
         uniforms = chunk.pad(blurs.uniforms(position, chunk.walkers, 1))[:, 0]
-        energies, weights, slices = blurred_samples(psi, walk, hamiltonian, blur, uniforms)
+        energies, weights, slices = blurred_samples(walkers, hamiltonian, blur, uniforms)
         if count < chunk.size:
             slices = [Slice(v[:count, :], choice[:count], n) for v, choice, n in slices]
         # A copy, as a choice may be a view of configurations that move on.
-        slices = [s._replace(choice=s.choice.astype(np.int16)) for s in slices]
-        norms = sum(backend.xp.vecdot(s.values, s.values) for s in slices)
+        slices = [s._replace(choice=to_numpy(s.choice).astype(np.int16)) for s in slices]
+        norms = sum(backend_of(s.values).xp.vecdot(s.values, s.values) for s in slices)
         norms = np.where(weights[:count] == 0, 0, to_numpy(norms).real)
-        batch = _Batch(energies[:count], weights[:count], norms, slices)
+        batch = _Piece(energies[:count], weights[:count], norms, slices)
         batches[chunk.own.start, position % sampler.length] = batch
         return np.isfinite(batch.energies + batch.weights + batch.squared_norms)
 
@@ -93,7 +92,7 @@ def draw(
     raise fault_at(advance.configs, advance.faulty)
 
 
-def _summed_up(sampler: Sampler, batches: _Batches, advance: Advance, notes: list[str]) -> Samples:
+def _summed_up(sampler: Sampler, batches: _Pieces, advance: Advance, notes: list[str]) -> Samples:
     order = sorted(batches)
 
     def own_rows(field: str) -> np.ndarray:

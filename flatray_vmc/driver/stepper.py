@@ -13,10 +13,11 @@ from flatray_vmc.driver.samples import draw
 from flatray_vmc.optimizers import Jacobian, Optimizer, natural_update
 from flatray_vmc.optimizers.options import energy_scale
 from flatray_vmc.physics import Hamiltonian
-from flatray_vmc.sampling import NumericalFault, Sampler, Sampling, matched
-from flatray_vmc.sampling.burn_in import equilibrate_roughly
+from flatray_vmc.sampling import NumericalFault, Sampler, Sampling, check_space
+from flatray_vmc.sampling.burn_in import warm_up
 from flatray_vmc.sampling.statistics import to_json
-from flatray_vmc.states.protocol import State
+from flatray_vmc.states import State
+from flatray_vmc.states.adapter import as_given
 
 Progress = tuple[Mapping[str, Any], Mapping[str, np.ndarray]]
 
@@ -82,7 +83,7 @@ class Stepper:
         optimizer: Optimizer,
         progress: Progress | None = None,
     ) -> None:
-        psi = matched(psi, hamiltonian)
+        psi = check_space(psi, hamiltonian)
         self.sampler = Sampler(psi, hamiltonian, sampling, OPTIMIZING_LENGTH)
         self.plan = plan_steps(psi, self.sampler, optimizer)
         self.hamiltonian, self.optimizer, self.steps = hamiltonian, optimizer, 0
@@ -93,10 +94,14 @@ class Stepper:
         if ranks.size > 1:
             shared = ranks.copy_from_root(np.array(to_numpy(psi.parameters)))
             psi = psi.with_parameters(place_of(psi.parameters).put(shared))
-        self.state = psi
+        self._state = psi
         if progress is not None:
             self._restore(*progress)
         ranks.require_equal("the optimiser or its step", (optimizer, self.steps))
+
+    @property
+    def state(self) -> Any:
+        return as_given(self._state)
 
     def progress(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """JSON and host arrays from which, with the state, a new stepper goes on alike."""
@@ -115,19 +120,19 @@ class Stepper:
 
     def step(self) -> StepRecord:
         """Sample, and update the state."""
-        begun, psi, sampler = time.perf_counter(), self.state, self.sampler
+        begun, psi, sampler = time.perf_counter(), self._state, self.sampler
         sampler.warnings.clear()
         configs = self.configs
         # Walkers given before the first step come from another state.
         if configs is None or len(configs) != sampler.walkers or not self.steps:
-            configs = equilibrate_roughly(sampler, psi, configs, self.steps)
+            configs = warm_up(sampler, psi, configs, self.steps)
         blur = self.optimizer.blur
         samples = draw(sampler, psi, self.hamiltonian, configs, blur=blur, step=self.steps)
         rate = self.optimizer.rate(self.steps, self._energy_scale)
         with np.errstate(all="ignore"):
             jacobian = Jacobian(
                 samples.derivatives,
-                psi.parameters,
+                to_numpy(psi.parameters) if sampler.machine_of(psi) else psi.parameters,
                 sampler.ranks,
                 self.plan.workspace,
                 samples.weights,
@@ -167,6 +172,6 @@ class Stepper:
         history = update.history
         if kept := self.optimizer.kept_in_mean(self.steps):
             history["to_mean"] = kept * (self._history.get("to_mean", 0) - update.change)
-        self.state, self.configs, self._history = state, samples.advance.configs, history
+        self._state, self.configs, self._history = state, samples.advance.configs, history
         self.steps += 1
         return record

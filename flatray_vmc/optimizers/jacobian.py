@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from flatray.backend import Array, backend_of, place_of
+from flatray.network.walk import Slice
 from flatray_vmc.parallel import Ranks
-from flatray_vmc.states.protocol import Slice
 
 
 class Stretch(NamedTuple):

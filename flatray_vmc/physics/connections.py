@@ -1,14 +1,21 @@
-"""The matrix elements of a sum of terms for a batch of configurations, by table look-ups."""
+"""The matrix elements of some operators for a batch of configurations, by table look-ups.
+
+A move flips some sites in a fixed way. The moves of one group of sites share a few slots, and each
+slot costs one amplitude ratio, however many operators use it.
+"""
 
 import itertools
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
+from flatray.backend import Array, Table, backend_of
+from flatray.network.walk import Change, Group, take_rows
 from flatray_vmc.physics.space import Space
-from flatray_vmc.physics.terms import ROUNDING, Move, Term, Terms, is_odd, move_of, reversal_sign
+from flatray_vmc.physics.sums import Sums, Weights, on_backend, rows_of
+from flatray_vmc.physics.terms import ROUNDING, Move, Term, Terms, move_of
 
 MAX_TABULATED = 256
 """Moves share slots on groups of sites with at most this many states."""
@@ -20,112 +27,136 @@ class Connection(NamedTuple):
     An unused slot has the weight 0 and the current states.
     """
 
-    sites: tuple[int, ...]
+    sites: Group
     states: np.ndarray
     """The new states of those sites, (K, B, len(sites))."""
     weights: np.ndarray
     """<configuration|operator|new configuration>, (K, B)."""
 
 
-class _Products(NamedTuple):
-    """T terms of k factors each."""
+class _Alike(NamedTuple):
+    """G groups of k sites with K slots each, and their P uses by an operator.
 
-    sites: np.ndarray  # (k, T)
-    offsets: np.ndarray  # (k, T, 1), of each factor's elements in `elements`
-    elements: np.ndarray
-    sums: scipy.sparse.csr_array  # (rows, T): the coefficient of each term in the row of its move
+    The tables `flips` and `rows` have an entry for each slot and each code of the group's states.
+    """
+
+    positions: list[int]
+    """Of the groups, among all."""
+    sites: Table  # (G, k)
+    strides: Table | None  # (k, 1), from states to code; None if there are too many codes
+    flip_starts: Table  # (G, K, 1)
+    flips: Table  # (entries, k), times dim
+    used: Table  # (P,), the group of each use
+    row_starts: Table  # (P, K, 1)
+    rows: Table  # (entries,), among the weights of all moves
+    uses: Sums  # from uses to groups
+    slots: Table  # (G, K, 1), numbered through all groups
 
 
-class _Groups(NamedTuple):
-    """G groups of k changeable sites each, with K slots each."""
-
-    names: list[tuple[int, ...]]
-    sites: np.ndarray  # (G, k)
-    strides: np.ndarray  # (k,), that turn the states of a group into its code
-    offsets: np.ndarray  # (G, K, 1), of each slot in the two tables
-    rows: np.ndarray  # the row of the move that fills a slot at a code
-    flips: np.ndarray  # (len(rows), k)
+class _Slots(NamedTuple):
+    old: Array  # (G, 1, B, k)
+    new: Array  # (G, K, B, k)
+    filled: Array  # (G, K, B)
+    weights: Array  # (P, K, B)
 
 
 class Connector:
-    """Finds connections in two steps: the weight of every move, then the move of every slot.
+    """Finds connections in two steps: the weight of every move, then the move of every slot."""
 
-    Row 0 of the weights is the diagonal, and row 1 stays zero for the unused slots.
-    """
-
-    def __init__(self, space: Space, terms: Terms) -> None:
-        self.space = space
-        self._parities = np.array(space.local.parities)
-        by_move: dict[Move, Terms] = defaultdict(dict)
-        for term, value in terms.items():
-            by_move[move_of(term)][term] = value
-        moves = sorted(by_move.keys() - {()})
-        self._rows = {(): 0} | {move: row for row, move in enumerate(moves, start=2)}
-        self._constant = complex(terms.get((), 0))
+    def __init__(self, space: Space, operators: Sequence[Terms]) -> None:
+        self.space, self.count, local = space, len(operators), space.local
+        self._key = space, tuple(tuple(terms.items()) for terms in operators)
+        self._hash = hash(self._key)
         self.is_real = all(
             value.imag == 0 and all(x.imag == 0 for factor in term for x in factor.elements)
+            for terms in operators
             for term, value in terms.items()
         )
-        by_length: dict[int, Terms] = defaultdict(dict)
-        for term, value in terms.items():
-            by_length[len(term)][term] = value
-        self._products = [self._tabulate(part) for k, part in by_length.items() if k]
-        self._groups = self._fill_slots(moves, by_move)
-
-    def _tabulate(self, terms: Terms) -> _Products:
-        # A factor is looked up by its site's state and the parity of all earlier sites, which
-        # is the Jordan-Wigner string. That parity is the bra's, hence the reversal sign.
-        local = self.space.local
-        factors = [factor for column in zip(*terms, strict=True) for factor in column]
-        elements = np.array([factor.elements for factor in factors], dtype=complex)
-        signs = np.array([[-1 if is_odd(factor.flip, local) else 1] for factor in factors])
-        elements = np.hstack([elements, signs * elements]).ravel()
-        values = np.array([x * reversal_sign(term, local) for term, x in terms.items()], complex)
-        if self.is_real:
-            elements, values = elements.real.copy(), values.real.copy()
-        rows = [self._rows[move_of(term)] for term in terms]
-        shape = (len(self._rows) + 1, len(terms))
-        return _Products(
-            np.array([factor.site for factor in factors]).reshape(-1, len(terms)),
-            2 * local.dim * np.arange(len(factors)).reshape(-1, len(terms), 1),
-            elements,
-            scipy.sparse.csr_array((values, (rows, range(len(terms)))), shape=shape),
+        by_move: dict[Move, dict[int, Terms]] = defaultdict(lambda: defaultdict(dict))
+        for number, terms in enumerate(operators):
+            for term, value in terms.items():
+                by_move[move_of(term)][number][term] = value
+        diagonal = by_move.pop((), {})
+        self._diagonal = Weights(
+            local, [diagonal.get(k, {}) for k in range(self.count)], self.is_real
         )
+        # Row 0 stays zero, for the unused slots.
+        rows = [(move, number) for move in sorted(by_move) for number in by_move[move]]
+        self._weights = Weights(local, [{}, *(by_move[move][k] for move, k in rows)], self.is_real)
+        self._fill_slots(by_move, {key: row for row, key in enumerate(rows, start=1)})
 
-    def _fill_slots(self, moves: list[Move], by_move: dict[Move, Terms]) -> list[_Groups]:
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Connector) and self._key == other._key
+
+    def _fill_slots(
+        self, by_move: dict[Move, dict[int, Terms]], rows: dict[tuple[Move, int], int]
+    ) -> None:
         dim = self.space.local.dim
-        by_sites: dict[tuple[int, ...], list[Move]] = defaultdict(list)
-        for move in moves:
-            by_sites[tuple(site for site, _ in move)].append(move)
-        tables: dict[tuple[int, int], dict[tuple[int, ...], np.ndarray]] = defaultdict(dict)
-        flips = {self._rows[move]: [flip for _, flip in move] for move in moves}
-        for sites, group in by_sites.items():
-            rows = np.array([[self._rows[move]] for move in group])
-            if dim ** len(sites) <= MAX_TABULATED:
-                acts = np.array([self._where_it_acts(move, by_move[move]) for move in group])
-                first = np.argsort(~acts, axis=0, kind="stable")[: acts.sum(axis=0).max()]
-                rows = np.take_along_axis(np.where(acts, rows, 1), first, axis=0)
-            if len(rows):
-                tables[len(sites), len(rows)][sites] = rows
-        groups = []
-        for (k, slots), members in tables.items():
-            rows = np.array(list(members.values()))  # (G, K, codes)
-            codes = rows.shape[2]
-            groups.append(
-                _Groups(
-                    list(members),
-                    np.array(list(members)),
-                    dim ** np.arange(k)[::-1] if codes > 1 else np.zeros(k, dtype=np.int64),
-                    codes * np.arange(len(members) * slots).reshape(-1, slots, 1),
-                    rows.ravel(),
-                    np.array([flips.get(row, [0] * k) for row in rows.ravel().tolist()]),
+        moves: dict[Group, list[Move]] = defaultdict(list)
+        for move in sorted(by_move):
+            moves[tuple(site for site, _ in move)].append(move)
+        # For each slot and code: one of the group's moves, or -1.
+        choices = {sites: self._choices(own, by_move) for sites, own in sorted(moves.items())}
+        self.groups = [sites for sites, choice in choices.items() if len(choice)]
+        self.slots_by_group = [len(choices[sites]) for sites in self.groups]
+        starts = np.cumsum([0, *self.slots_by_group])
+        by_shape = defaultdict(list)
+        for position, sites in enumerate(self.groups):
+            by_shape[len(sites), *choices[sites].shape].append(position)
+
+        self._alike: list[_Alike] = []
+        of_operator: list[list[int]] = [[] for _ in range(self.count)]
+        of_site: list[list[int]] = [[] for _ in range(self.space.n_sites)]
+        all_uses, all_sites = itertools.count(), itertools.count()
+        for (k, slots, codes), positions in by_shape.items():
+            groups = [self.groups[position] for position in positions]
+            flips, used, found = [], [], []
+            for index, sites in enumerate(groups):
+                own, choice = moves[sites], choices[sites]
+                flips.append(np.array([*([x for _, x in move] for move in own), [0] * k])[choice])
+                for number in sorted({number for move in own for number in by_move[move]}):
+                    found.append(np.array([*(rows.get((x, number), 0) for x in own), 0])[choice])
+                    used.append(index)
+                    of_operator[number].append(next(all_uses))
+                for site in sites:
+                    of_site[site].append(next(all_sites))
+            uses = np.split(np.arange(len(used)), np.cumsum(np.bincount(used))[:-1])
+            self._alike.append(
+                _Alike(
+                    positions,
+                    Table(np.array(groups)),
+                    Table(dim ** np.arange(k)[::-1, None]) if codes > 1 else None,
+                    Table(codes * np.arange(len(groups) * slots).reshape(-1, slots, 1)),
+                    Table(dim * np.reshape(flips, (-1, k))),
+                    Table(np.array(used)),
+                    Table(codes * np.arange(len(used) * slots).reshape(-1, slots, 1)),
+                    Table(np.ravel(found)),
+                    Sums([x.tolist() for x in uses]),
+                    Table(starts[positions, None, None] + np.arange(slots)[:, None]),
                 )
             )
-        return groups
+        self._of_operator, self._of_site = Sums(of_operator), Sums(of_site)
+        flip, old = np.indices((1 << (dim - 1).bit_length(), dim))
+        self._flipped = Table(np.where(old ^ flip < dim, old ^ flip, old).ravel())
+        # The fixed numbers as the digits of one integer.
+        base = 4 * max(map(len, self.groups), default=0) + 1
+        self._numbers = Table(self.space.numbers @ base ** np.arange(len(self.space.counts)))
 
-    def _where_it_acts(self, move: Move, terms: Terms) -> np.ndarray:
+    def _choices(self, moves: list[Move], by_move: dict[Move, dict[int, Terms]]) -> np.ndarray:
+        if self.space.local.dim ** len(moves[0]) > MAX_TABULATED:
+            return np.arange(len(moves))[:, None]
+        acts = np.array(
+            [np.any([self._acts(x, terms) for terms in by_move[x].values()], 0) for x in moves]
+        )
+        first = np.argsort(~acts, axis=0, kind="stable")[: acts.sum(axis=0).max()]
+        return np.where(np.take_along_axis(acts, first, axis=0), first, -1)
+
+    def _acts(self, move: Move, terms: Terms) -> np.ndarray:
         """The states of a move's sites from which it can have a weight, as a mask over codes."""
-        dim = self.space.local.dim
+        dim, numbers = self.space.local.dim, self.space.numbers
         states = np.array(list(itertools.product(range(dim), repeat=len(move))))
         by_spectators: dict[Term, list[np.ndarray]] = defaultdict(list)
         for term, value in terms.items():
@@ -135,39 +166,98 @@ class Connector:
         acts = np.zeros(len(states), dtype=bool)
         for parts in by_spectators.values():
             acts |= abs(np.sum(parts, axis=0)) > ROUNDING * np.abs(parts).sum(axis=0)
-        flips = np.array([flip for _, flip in move])
-        return acts & self._stays(states, states ^ (flips * acts[:, None]))
+        new = states ^ (np.array([flip for _, flip in move]) * acts[:, None])
+        return acts & ((numbers[new] - numbers[states]).sum(axis=1) == 0).all(axis=1)
 
-    def _stays(self, old: np.ndarray, new: np.ndarray) -> np.ndarray:
-        """Whether a change of the states (..., k) keeps the fixed numbers."""
-        numbers = self.space.numbers
-        return ((numbers[new] - numbers[old]).sum(axis=-2) == 0).all(axis=-1)
+    def diagonal(self, configs: np.ndarray) -> np.ndarray:
+        """(B, operators), in double precision on the host: large constants may cancel here."""
+        dtype = "float64" if self.is_real else "complex128"
+        return self._diagonal(np.ascontiguousarray(configs.T), dtype).T
 
-    def __call__(self, configs: np.ndarray) -> tuple[np.ndarray, list[Connection]]:
-        states = np.ascontiguousarray(configs.T)  # (sites, B)
-        codes = states
-        if self.space.local.fermionic:
-            parities = self._parities[states]
-            codes = states + self.space.local.dim * ((parities.cumsum(axis=0) - parities) & 1)
-        weights = np.zeros((len(self._rows) + 1, len(configs)), float if self.is_real else complex)
-        weights[0] = self._constant.real if self.is_real else self._constant
-        for part in self._products:
-            values = part.elements.take(codes[part.sites[0]] + part.offsets[0])
-            for sites, offsets in zip(part.sites[1:], part.offsets[1:], strict=True):
-                values *= part.elements.take(codes[sites] + offsets)
-            weights += part.sums @ values
+    def connect(self, states: Array, precision: str) -> "Connections":
+        """For states (sites, B) on any backend."""
+        dtype = precision if self.is_real else np.result_type(precision, np.complex64).name
+        weights = self._weights(states, dtype)
+        return Connections(self, states, [self._slots(x, states, weights) for x in self._alike])
 
-        connections: list[Connection] = []
-        for group in self._groups:
-            old = states[group.sites]  # (G, k, B)
-            entries = group.offsets + np.einsum("gkb,k->gb", old, group.strides)[:, None]
-            found = weights.take(group.rows.take(entries) * len(configs) + np.arange(len(configs)))
-            old = old.transpose(0, 2, 1)[:, None]  # (G, 1, B, k)
-            new = group.flips.take(entries, axis=0)  # (G, K, B, k)
-            new[found == 0] = 0
-            new ^= old
-            if not group.strides.any():  # No table has ruled out the moves that leave the sector.
-                stays = self._stays(old, new)
-                found, new = found * stays, np.where(stays[..., None], new, old)
-            connections += map(Connection, group.names, new, found)
-        return weights[0].copy(), sorted(connections, key=lambda connection: connection.sites)
+    def _slots(self, alike: _Alike, states: Array, weights: Array) -> _Slots:
+        backend, batch = backend_of(states), states.shape[1]
+        xp, old = backend.xp, rows_of(states, alike.sites)
+        code = xp.zeros_like(old[:, :1, :])
+        if alike.strides is not None:
+            code = xp.sum(old * on_backend(alike.strides, states), axis=1, keepdims=True)
+        entries = rows_of(code, alike.used) + on_backend(alike.row_starts, states)
+        rows = take_rows(on_backend(alike.rows, states), entries)
+        samples = xp.arange(batch, device=backend.device(states))
+        found = take_rows(backend.reshape(weights, (-1,)), rows * batch + samples)
+        entries = code + on_backend(alike.flip_starts, states)
+        old = xp.permute_dims(old, (0, 2, 1))[:, None, ...]
+        flips = take_rows(on_backend(alike.flips, states), entries)
+        new = take_rows(on_backend(self._flipped, states), flips + old)
+        if alike.strides is None:  # No table has ruled out the moves that leave the sector.
+            numbers = on_backend(self._numbers, states)
+            stays = xp.sum(take_rows(numbers, new) - take_rows(numbers, old), axis=-1) == 0
+            found = xp.where(rows_of(stays, alike.used), found, xp.zeros_like(found))
+        sizes = xp.abs(found)
+        filled = alike.uses([sizes], sizes) != 0
+        return _Slots(old, xp.where(filled[..., None], new, old), filled, found)
+
+
+class Connections:
+    """What a `Connector` found for a batch. `ratios` are a walk's for the `changes`."""
+
+    def __init__(self, connector: Connector, states: Array, slots: list[_Slots]) -> None:
+        self._connector, self._states = connector, states
+        self._parts = list(zip(connector._alike, slots, strict=True))
+        self._xp = backend_of(states).xp
+
+    def _by_group(self, field: str) -> list[Array]:
+        found = {
+            position: getattr(slots, field)[index, ...]
+            for alike, slots in self._parts
+            for index, position in enumerate(alike.positions)
+        }
+        return [found[position] for position in sorted(found)]
+
+    def changes(self) -> list[Change]:
+        return list(zip(self._connector.groups, self._by_group("new"), strict=True))
+
+    def listed(self) -> list[Connection]:
+        """For a single operator."""
+        pairs = zip(self.changes(), self._by_group("weights"), strict=True)
+        return [Connection(*change, weights) for change, weights in pairs]
+
+    def _stacked(self, alike: _Alike, ratios: Sequence[Array]) -> Array:
+        return self._xp.stack([ratios[position] for position in alike.positions])
+
+    def _zero(self, dtype: str) -> Array:
+        return backend_of(self._states).astype(self._xp.zeros_like(self._states[:1, :]), dtype)
+
+    def local_values(self, ratios: Sequence[Array], precision: str) -> Array:
+        """The sums of weight times ratio, (B, operators), without the diagonal."""
+        parts = [
+            self._xp.sum(slots.weights * rows_of(self._stacked(alike, ratios), alike.used), axis=1)
+            for alike, slots in self._parts
+        ]
+        zero = self._xp.zeros_like(parts[0][:1, :]) if parts else self._zero(precision)
+        return self._xp.permute_dims(self._connector._of_operator(parts, zero), (1, 0))
+
+    def excess(self, ratios: Sequence[Array], precision: str) -> Array:
+        """The sum of |ratio|^2 - 1 over the slots in use, (B,)."""
+        xp, total = self._xp, self._zero(precision)[0, :]
+        for alike, slots in self._parts:
+            sizes = xp.abs(self._stacked(alike, ratios))
+            terms = xp.where(slots.filled, sizes * sizes - 1, xp.zeros_like(sizes))
+            total = total + xp.sum(xp.sum(terms, axis=1), axis=0)
+        return total
+
+    def moved(self, slot: Array) -> Array:
+        """The states (sites, B) after each sample has taken the slot of this number, if any."""
+        xp, steps = self._xp, []
+        for alike, (old, new, _, _) in self._parts:
+            chosen = (on_backend(alike.slots, slot) == slot)[..., None]
+            step = xp.sum(xp.where(chosen, new - old, xp.zeros_like(new)), axis=1)
+            steps.append(
+                backend_of(slot).reshape(xp.permute_dims(step, (0, 2, 1)), (-1, *slot.shape))
+            )
+        return self._states + self._connector._of_site(steps, xp.zeros_like(self._states[:1, :]))

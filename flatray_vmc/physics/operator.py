@@ -99,11 +99,11 @@ class Operator:
     @property
     def is_real(self) -> bool:
         """Whether `connections` gives real numbers."""
-        return self._connector.is_real
+        return self.connector.is_real
 
     @cached_property
-    def _connector(self) -> Connector:
-        return Connector(self.space, self.terms)
+    def connector(self) -> Connector:
+        return Connector(self.space, [self.terms])
 
     def connections(self, configs: Any) -> tuple[np.ndarray, list[Connection]]:
         """The rows of the matrix at `configs` (B, sites): the diagonal (B,), and the rest.
@@ -111,7 +111,9 @@ class Operator:
         The sites and the number of slots of each connection depend on no configuration.
         Elements that change a fixed number are left out: a state has no weight there.
         """
-        return self._connector(self.space.check(configs))
+        configs, connector = self.space.check(configs), self.connector
+        connections = connector.connect(np.ascontiguousarray(configs.T), "float64").listed()
+        return connector.diagonal(configs)[:, 0], connections
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {len(self.terms)} terms on {self.space}>"

@@ -196,6 +196,11 @@ class Space:
         ends = np.cumsum(list(self._compositions), axis=1)[picks]
         return (np.argsort(uniforms, axis=1)[:, :, None] >= ends[:, None, :]).sum(axis=2)
 
+    @property
+    def example(self) -> np.ndarray:
+        """One configuration, (1, sites)."""
+        return self.random(np.linspace(0, 0.5, self.n_sites)[None])
+
     def mean_product(self, factors: Sequence[Sequence[complex]]) -> complex:
         """The mean over all configurations of f1[s1] f2[s2] ... on any different sites."""
         often = np.array(list(self._compositions), dtype=float)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from flatray.backend import Place, get_backend, place_of
+from flatray.backend import Place, get_backend
 from flatray_vmc.driver.stepper import Progress
 from flatray_vmc.memory import Budget
 from flatray_vmc.parallel import local_device
@@ -19,8 +19,8 @@ from flatray_vmc.run.outcomes import checking, on_all
 from flatray_vmc.run.problem import Problem
 from flatray_vmc.run.resuming import share_archive
 from flatray_vmc.start import grow
-from flatray_vmc.states import PEPS, TNF, NeuralPEPS, State, require_autodiff
-from flatray_vmc.states.derived import as_complex
+from flatray_vmc.states import PEPS, TNF, NeuralPEPS, State
+from flatray_vmc.states.derived import OnPEPS, as_complex
 from flatray_vmc.storage import Archive, read_saved, state_from
 
 _BYTES_TO_BUILD_AN_ENTRY = 24
@@ -36,8 +36,6 @@ def first_state(problem: Problem, callback: Callable[[], object]) -> tuple[State
     options = {**network, **start, **place, "seed": seed, "callback": callback}
     with checking("In [state]: "):
         _check_size(problem, place)
-        if optimizing:
-            require_autodiff(state["ansatz"], place["backend"])
     if "from" in start:
         with checking("In start.from: "):
             found = share_archive(lambda: read_saved(Path(start["from"]), console.warn))
@@ -71,8 +69,8 @@ def resumed_state(problem: Problem, archive: Archive, origin: Path) -> State:
 
 
 def describe(psi: State) -> str:
-    place, chi = place_of(getattr(psi, "peps", psi).parameters), getattr(psi, "chi", None)
-    contraction = "exact contraction" if chi in (None, "exact") else f"chi={chi}"
+    place = psi.amplitude_place
+    contraction = "exact contraction" if psi.chi in (None, "exact") else f"chi={psi.chi}"
     return f"{contraction}, {place.dtype} on {place.backend} ({place.device})"
 
 
@@ -129,7 +127,7 @@ def _check_size(problem: Problem, place: Mapping[str, Any]) -> None:
 def _saved_start(problem: Problem, archive: Archive, origin: Path, place: Mapping[str, Any]) -> Any:
     """Complex if the Hamiltonian is, as real amplitudes do not see its imaginary part."""
     saved = state_from(archive, origin, **place)
-    own = place_of(getattr(saved, "peps", saved).parameters)
+    own = saved.amplitude_place
     if problem.hamiltonian.is_real or own.dtype.startswith("complex"):
         return saved
     if place["dtype"]:
@@ -147,7 +145,7 @@ def _warm_start(problem: Problem, saved: Any, options: Mapping[str, Any]) -> Any
             f"The saved state is on {saved.space}, but this run is on {space}. "
             "Give both the same lattice and particle numbers."
         )
-    peps = getattr(saved, "peps", saved)
+    peps = saved.peps if isinstance(saved, OnPEPS) else saved
     fixed = {"symmetry": peps.tensors[0].order}
     keeps_network = isinstance(saved, NeuralPEPS) and state["ansatz"] == saved.ansatz
     converts = isinstance(peps, PEPS) and ROUTES[state["ansatz"]].has_peps and not keeps_network

@@ -18,6 +18,7 @@ _DEFINING = ("lattice", "model", "state", "start", "compute.seed")
 _WITHOUT_EFFECT = (
     "optimize.steps",
     "state.compile",
+    "compute.kernels",
     "compute.memory",
     "compute.threads",
     "compute.wall_time",

@@ -21,6 +21,7 @@ from flatray_vmc.run.text import spelling
 from flatray_vmc.sampling import Sampling
 from flatray_vmc.start import grow, simple_update
 from flatray_vmc.states import PEPS
+from flatray_vmc.states.batch import KERNELS
 
 Settings: TypeAlias = dict[str, dict[str, Any]]
 """A run file with its defaults filled in, as plain JSON."""
@@ -40,6 +41,7 @@ _KINDS = {
     "pinning": dict[values.Word, values.Reals],
     "backend": values.choice(("numpy", "torch", "jax", "cupy")),
     "dtype": values.choice(DTYPES),
+    "kernels": values.choice(KERNELS),
     "device": values.Word,
     "seed": values.whole(0, 2**63 - 1),
     "memory": values.Size,
@@ -78,7 +80,7 @@ GRAPH = {
 }
 COMPUTE = {
     **_pick(_options(simple_update), "backend", "device", "dtype"),
-    **_pick(_options(Sampling), "seed", "memory", "threads"),
+    **_pick(_options(Sampling), "seed", "memory", "threads", "kernels"),
     "wall_time": Option(values.TimeLimit, None, True),
     "checkpoint_interval": Option(values.Duration, 30.0),
 }

@@ -1,8 +1,8 @@
 """Metropolis chains, local estimators and error bars."""
 
-from flatray_vmc.sampling.estimators import local_values, sampled_energy
+from flatray_vmc.sampling.estimators import sampled_energy
 from flatray_vmc.sampling.options import Sampling
-from flatray_vmc.sampling.sampler import NumericalFault, Sampler, matched
+from flatray_vmc.sampling.sampler import NumericalFault, Sampler, check_space
 from flatray_vmc.sampling.statistics import Estimate, SamplingWarning, Tally, estimate
 
 __all__ = [
@@ -12,8 +12,7 @@ __all__ = [
     "Sampling",
     "SamplingWarning",
     "Tally",
+    "check_space",
     "estimate",
-    "local_values",
-    "matched",
     "sampled_energy",
 ]

@@ -10,13 +10,17 @@ drawn with probability |psi(x)|^2 / w(x), where
 The local energy needs these same ratios. No weight exceeds 1 / (1 - blur), on any lattice.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from flatray.backend import to_numpy
+from flatray.backend import Array, backend_of, to_numpy
+from flatray.network.walk import Slice, Walk
 from flatray_vmc.physics import Hamiltonian
-from flatray_vmc.states.protocol import Slice, State, Walk
+from flatray_vmc.physics.connections import Connector
+from flatray_vmc.sampling.local import connect, precision_of
+from flatray_vmc.states.batch import Batch
+from flatray_vmc.states.callbacks import in_double
 
 
 class Weighted(NamedTuple):
@@ -26,34 +30,34 @@ class Weighted(NamedTuple):
     derivatives: list[Slice]
 
 
+def _moved(walk: Walk, connector: Connector, slot: Array) -> Array:
+    return backend_of(slot).xp.permute_dims(connect(walk, connector).moved(slot), (1, 0))
+
+
+def _evaluated(walk: Walk, connector: Connector, batched: Any) -> tuple[Array, Array, list[Slice]]:
+    connections, precision = connect(walk, connector), precision_of(walk)
+    ratios, slices = walk.evaluate(connections.changes(), derivatives=True)
+    return (
+        connections.local_values(ratios, precision),
+        connections.excess(ratios, precision),
+        slices,
+    )
+
+
 def blurred_samples(
-    psi: State, walk: Walk, hamiltonian: Hamiltonian, blur: float, uniforms: np.ndarray
+    origins: Batch, hamiltonian: Hamiltonian, blur: float, uniforms: np.ndarray
 ) -> Weighted:
-    """Local energies and log-derivatives near the configurations of `walk`, which stay."""
-    origins = walk.configs
+    """Local energies and log-derivatives near the configurations of `origins`, which stay."""
+    batch, connector = origins, hamiltonian.connector
+    slots = sum(connector.slots_by_group)
     if blur:
-        walk = psi.walk(_moved(origins, hamiltonian, uniforms / blur))
-    energies, connections = hamiltonian.connections(walk.configs)
-    ratios, derivatives = walk.evaluate([c[:2] for c in connections], derivatives=True)
-    excess, slots = np.zeros(len(origins)), max(1, sum(len(c.weights) for c in connections))
-    for connection, ratio in zip(connections, ratios, strict=True):
-        energies = energies + (connection.weights * ratio).sum(axis=0)
-        excess += ((connection.weights != 0) * (abs(ratio) ** 2 - 1)).sum(axis=0)
+        slot = np.minimum(uniforms / blur * slots, slots).astype(np.int64)
+        batch = origins.at(to_numpy(origins.run(_moved, connector, slot)).astype(np.int64))
+    energies, excess, derivatives = batch.run(_evaluated, connector)
+    energies = (connector.diagonal(batch.configs) + in_double(energies))[:, 0]
     # A move may land on a zero, and that sample counts for nothing. Any other NaN is a fault.
-    zero = ~(excess < 1e24)
+    zero = ~((excess := in_double(excess)) < 1e24)
     if zero.any():
-        new, old = (to_numpy(psi.log_amplitude(x)[1]) for x in (walk.configs, origins))
-        zero &= new < old - 10
-    weights = np.where(zero, 0, 1 / (1 + blur / slots * excess))
+        zero &= batch.log_abs() < origins.log_abs() - 10
+    weights = np.where(zero, 0, 1 / (1 + blur / max(1, slots) * excess))
     return Weighted(np.where(zero, 0, energies), weights, derivatives)
-
-
-def _moved(configs: np.ndarray, hamiltonian: Hamiltonian, draws: np.ndarray) -> np.ndarray:
-    """A draw below 1 picks a slot."""
-    connections, configs = hamiltonian.connections(configs)[1], configs.copy()
-    slot = (draws * sum(len(c.weights) for c in connections)).astype(np.int64)
-    for sites, states, _ in connections:
-        (samples,) = np.nonzero((slot >= 0) & (slot < len(states)))
-        configs[samples[:, None], list(sites)] = states[slot[samples], samples]
-        slot -= len(states)
-    return configs

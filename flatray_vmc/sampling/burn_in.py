@@ -11,13 +11,13 @@ import numpy as np
 
 from flatray_vmc.physics import Hamiltonian
 from flatray_vmc.sampling.options import Sampling
-from flatray_vmc.sampling.sampler import Callback, Sampler, pieces
+from flatray_vmc.sampling.sampler import Callback, Sampler, check_space, pieces
 from flatray_vmc.sampling.streams import Purpose, Stream
-from flatray_vmc.states.protocol import State
+from flatray_vmc.states import State
 
 _LONGEST = 1024
 _SHORTEST_ANNEALING = 4
-_AFTER_A_TWIN = 2
+_AFTER_A_SURROGATE = 2
 """Sweeps of the state itself, for walkers that come from a nearly equal one."""
 _CLOSE = 0.5
 """In log|psi|, up to a constant."""
@@ -50,36 +50,35 @@ def equilibrate(sampler: Sampler, psi: State, start: Any = None) -> np.ndarray:
     return configs
 
 
-def equilibrate_roughly(sampler: Sampler, psi: State, start: Any, step: int = 0) -> np.ndarray:
+def warm_up(sampler: Sampler, psi: State, start: Any, step: int = 0) -> np.ndarray:
     """Walkers that go on to many more sweeps, so that they may be relatives and still drift."""
     burn = _BurnIn(sampler, psi, step)
     (half, whole), configs = burn.lengths(start), sampler.start(psi, start, step)
-    guide = _cheaper_twin(sampler, psi, configs) if whole > _AFTER_A_TWIN else psi
+    guide = _surrogate(sampler, psi, configs) if whole > _AFTER_A_SURROGATE else psi
     first = _BurnIn(sampler, guide, step)
     anneals = start is None and half >= _SHORTEST_ANNEALING
     configs = first.anneal(configs, half) if anneals else first.sweep(configs, 0, half)
     configs = first.sweep(configs, half, whole)
     if guide is psi:
         return configs
-    return burn.sweep(sampler.start(psi, configs, step), whole, whole + _AFTER_A_TWIN)
+    return burn.sweep(sampler.start(psi, configs, step), whole, whole + _AFTER_A_SURROGATE)
 
 
-def _cheaper_twin(sampler: Sampler, psi: Any, configs: np.ndarray) -> State:
-    """The plain PEPS under a TNF or a network, if it has nearly their amplitudes; else `psi`."""
-    if not hasattr(psi, "peps"):
-        return psi
-    twin = getattr(psi, "for_sampling", psi).peps.with_chi(psi.chi)
-    if sampler.bytes_of(twin) > sampler.bytes_of(psi, derivatives=True):
+def _surrogate(sampler: Sampler, psi: State, configs: np.ndarray) -> State:
+    """The state's surrogate, if it has nearly the same amplitudes here; else `psi`."""
+    other = psi.surrogate()
+    if other is None or sampler.bytes_of(other) > sampler.bytes_of(psi, derivatives=True):
         return psi
     with np.errstate(all="ignore"):
-        gaps = sampler.log_abs(twin, configs) - sampler.log_abs(psi, configs)
-        return twin if np.median(abs(gaps - np.median(gaps))) < _CLOSE else psi
+        gaps = sampler.log_abs(other, configs) - sampler.log_abs(psi, configs)
+        return other if np.median(abs(gaps - np.median(gaps))) < _CLOSE else psi
 
 
 def annealed(
     psi: State, hamiltonian: Hamiltonian, options: Sampling, callback: Callback | None = None
 ) -> np.ndarray:
     """Walkers straight from the annealing: the cheapest start for a rough energy."""
+    psi = check_space(psi, hamiltonian)
     sampler = Sampler(psi, hamiltonian, options, 1)
     sampler.callback = callback or sampler.callback
     sampler.fit(sampler.bytes_of(psi), {}, psi)

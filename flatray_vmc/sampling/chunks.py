@@ -12,9 +12,12 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from flatray.backend import backend_of
-from flatray_vmc.states.protocol import State
+from flatray_vmc.states import State
 
 T = TypeVar("T")
+
+_LARGEST_COMPILED = 1024
+"""A compiled chunk needs only be large enough to hide the cost of a call."""
 
 
 class Chunk(NamedTuple):
@@ -37,21 +40,32 @@ class Chunking:
     threads: int
 
     @classmethod
-    def plan(cls, psi: State, own: range, fitting: int, threads: int) -> "Chunking":
+    def eager(cls, psi: State, own: range, fitting: int, threads: int) -> "Chunking":
         """Chunks of the walkers `own`, of which at most `fitting` are in flight at once."""
-        backend = backend_of(getattr(psi, "for_sampling", psi).parameters)
-        best = max(1, psi.best_chunk())
+        backend, best = backend_of(psi.for_sampling.parameters), max(1, psi.best_chunk())
         # The other libraries thread their own operations. With small chunks, threads would only
         # take turns at the interpreter.
         threads = min(threads if backend.name == "numpy" else 1, fitting, 4 * len(own) // best)
         threads = max(1, threads)
         # Threads share the interpreter, so each must spend longer outside it.
         largest = max(1, min(best * min(threads, 4), fitting // threads))
-        count = min(len(own), threads * -(-len(own) // (threads * largest)))
-        ends = [len(own) * i // max(1, count) for i in range(count + 1)]
+        return cls._evenly(own, 1, largest, threads, padded=backend.compiles)
+
+    @classmethod
+    def compiled(cls, lanes: int, own: range, fitting: int, threads: int) -> "Chunking":
+        threads = max(1, min(threads, fitting // lanes, -(-len(own) // lanes)))
+        largest = max(1, min(_LARGEST_COMPILED, fitting // threads) // lanes)
+        return cls._evenly(own, lanes, largest, threads, padded=False)
+
+    @classmethod
+    def _evenly(cls, own: range, unit: int, most: int, threads: int, padded: bool) -> "Chunking":
+        """Equally many chunks for each thread, each of at `most` so many units of walkers."""
+        units = -(-len(own) // unit)
+        count = min(units, threads * -(-units // (threads * most)))
+        ends = [min(len(own), units * i // max(1, count) * unit) for i in range(count + 1)]
         chunks = []
         for start, stop in itertools.pairwise(ends):
-            size = -(-len(own) // count) if backend.compiles else stop - start
+            size = -(-len(own) // count) if padded else stop - start
             chunks.append(Chunk(own[start:stop], slice(start, stop), size))
         return cls(tuple(chunks), max(1, min(threads, count)))
 

@@ -1,39 +1,22 @@
-"""Local values of operators, O_loc(x) = <x|O|psi> / <x|psi>, and their averages."""
+"""What is measured on the samples, and its averages."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from flatray_vmc.physics import Hamiltonian, Observable, Operator, Space
+from flatray_vmc.physics import Hamiltonian, Operator, Space
 from flatray_vmc.sampling.burn_in import equilibrate
 from flatray_vmc.sampling.chunks import Chunk
 from flatray_vmc.sampling.options import Sampling
-from flatray_vmc.sampling.sampler import Callback, Sampler, matched, same_sites
+from flatray_vmc.sampling.sampler import Callback, Sampler, check_space, same_sites
 from flatray_vmc.sampling.statistics import Estimate, Tally
-from flatray_vmc.states.protocol import Sites, State, Walk
+from flatray_vmc.states import State
+from flatray_vmc.states.batch import Batch
 
 MEASURING_LENGTH = 32
 """Samples per walker in a measurement: enough for tau and R-hat, and to repay the burn-in."""
-
-
-def local_values(walk: Walk, operators: Sequence[Observable]) -> np.ndarray:
-    """Local values (B, operators). A change that several operators make is evaluated once."""
-    slots: dict[Sites, dict[bytes, tuple[int, np.ndarray]]] = {}
-    diagonals, uses = [], []
-    for number, operator in enumerate(operators):
-        diagonal, connections = operator.connections(walk.configs)
-        diagonals.append(diagonal)
-        for sites, states, weights in connections:
-            known = slots.setdefault(sites, {})
-            rows = [known.setdefault(new.tobytes(), (len(known), new))[0] for new in states]
-            uses.append((number, sites, rows, weights))
-    changes = [(sites, np.array([new for _, new in slots[sites].values()])) for sites in slots]
-    ratios = dict(zip(slots, walk.evaluate(changes).ratios, strict=True))
-    for number, sites, rows, weights in uses:
-        diagonals[number] = diagonals[number] + (weights * ratios[sites][rows]).sum(axis=0)
-    return np.stack(diagonals, axis=1)
 
 
 class Quantity:
@@ -75,8 +58,7 @@ class Quantity:
             else x
             for x in self.operators
         ]
-        config = space.random(np.linspace(0, 0.5, space.n_sites)[None])
-        self.shape = self.values(config, np.zeros((1, len(self.operators)))).shape[1:]
+        self.shape = self.values(space.example, np.zeros((1, len(self.operators)))).shape[1:]
 
     def values(self, configs: np.ndarray, local: np.ndarray) -> np.ndarray:
         """(B, *shape), from the local values (B, operators)."""
@@ -118,14 +100,14 @@ def sampled_energy(
     callback: Callback | None = None,
 ) -> Estimate:
     """The energy alone, from random walkers or from `start`. Warnings are returned, not issued."""
-    psi = matched(psi, hamiltonian)
+    psi = check_space(psi, hamiltonian)
     sampler = Sampler(psi, hamiltonian, options, MEASURING_LENGTH)
     sampler.callback = callback or sampler.callback
     sampler.fit(sampler.bytes_of(psi), {}, psi)
     tally = HermitianTally(sampler)
 
-    def visit(walk: Walk, chunk: Chunk, position: int) -> np.ndarray:
-        energies = local_values(walk, [hamiltonian])[: len(chunk.walkers), 0]
+    def visit(batch: Batch, chunk: Chunk, position: int) -> np.ndarray:
+        energies = sampler.local_energies(batch)[: len(chunk.walkers), 0]
         tally.add(position, chunk.own, energies)
         return np.isfinite(energies)
 

@@ -1,14 +1,15 @@
 """Metropolis moves that keep the fixed particle numbers."""
 
 import itertools
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
+from flatray.backend import Array, backend_of, to_numpy
+from flatray.network.walk import Group, Walk, take_rows
 from flatray_vmc.physics import Hamiltonian, Space, Square
-from flatray_vmc.states.protocol import Ratio, Sites, Walk
+from flatray_vmc.states.batch import Batch
 
 _TICKETS = 256
 """Proposal probabilities are multiples of 1 / _TICKETS, so that a look-up draws one exactly."""
@@ -26,24 +27,56 @@ class Proposals(NamedTuple):
     """For a group of sites, by `code of its states * _TICKETS + ticket`."""
 
     states: np.ndarray  # (codes * tickets, k)
-    gain: np.ndarray  # q(back) / q(forth); 0 where there is no other state to go to
+    log_hastings: np.ndarray  # half the log of q(back) / q(forth); -inf if there is no other state
 
 
-class Moves:
+Tables: TypeAlias = tuple[Proposals | None, ...]
+"""By the number of sites in a group."""
+
+
+def _sweep(
+    walk: Walk, shared: tuple[Sequence[Group], Tables, int], batched: tuple[Array, Array, Array]
+) -> tuple[Array, Array]:
+    """The new configurations, and each walker's counts; see `MetropolisRule.sweep`."""
+    (groups, tables, dim), (tickets, thresholds, power) = shared, batched
+    backend = backend_of(walk.like)
+    xp, hastings, ratios, taken = backend.xp, [], [], []
+
+    def propose(item: int, current: list[Array]) -> Array:
+        table, code = tables[len(current)], current[0]
+        assert table is not None
+        for state in current[1:]:
+            code = code * dim + state
+        entry = code * _TICKETS + tickets[:, item]
+        hastings.append(take_rows(table.log_hastings, entry))
+        return take_rows(table.states, entry)
+
+    def decide(item: int, ratio: Array) -> Array:
+        ratios.append(ratio)
+        taken.append(power * xp.log(ratio) + hastings[-1] > thresholds[:, item])
+        return taken[-1]
+
+    walk.sweep(groups, propose, decide)
+    offered = xp.stack(hastings) > -np.inf
+    events = (offered, xp.stack(taken), offered & ~xp.isfinite(xp.stack(ratios)))
+    counts = [xp.sum(backend.astype(x, backend.dtype_name(tickets)), axis=0) for x in events]
+    return xp.stack(walk.states, axis=1), xp.stack(counts, axis=1)
+
+
+class MetropolisRule:
     """A sweep offers each group of sites, a bond or a single site, one other state."""
 
     def __init__(self, hamiltonian: Hamiltonian) -> None:
         self._space = space = hamiltonian.space
-        self.groups: list[Sites] = []
+        self.groups: list[Group] = []
         if len(np.unique(space.numbers, axis=0)) < space.local.dim:
             self.groups += [(site,) for site in range(space.n_sites)]
         # Free spins flip alone, unless H flips pairs: then its states may have a fixed parity.
-        connections = hamiltonian.connections(np.zeros((1, space.n_sites), int))[1]
-        if space.counts or any(len(connection.sites) > 1 for connection in connections):
+        if space.counts or any(len(sites) > 1 for sites in hamiltonian.connector.groups):
             self.groups += _bonds(space)
 
-    def proposals(self, configs: np.ndarray) -> dict[int, Proposals]:
-        """Tables by group size, which favour the states that are common among `configs`.
+    def proposals(self, configs: np.ndarray) -> Tables:
+        """Tables that favour the states that are common among `configs`.
 
         At large U this spends most proposals on exchanging spins, and few on double occupancies
         that would be rejected.
@@ -55,38 +88,28 @@ class Moves:
             seen = np.bincount(codes.ravel(), minlength=dim**size)
             shares = seen / codes.size + max(1e-3, _PRIOR / codes.size)
             tables[size] = _proposals(self._space, size, np.sqrt(shares))
-        return tables
+        return tuple(map(tables.get, range(max(tables, default=0) + 1)))
 
     def sweep(
-        self, walk: Walk, tables: dict[int, Proposals], uniforms: np.ndarray, power: float = 1.0
+        self, batch: Batch, tables: Tables, uniforms: np.ndarray, power: float = 1.0
     ) -> np.ndarray:
         """One sweep from `uniforms` (B, groups), which samples |psi|^(2 power).
 
         Returns, per walker, the moves offered, the moves taken and the ratios that were not finite.
         """
+        if not self.groups:
+            return np.zeros((len(uniforms), 3), np.int64)
         # The leading bits of a number pick the proposal, and the rest decide on it.
-        fractions, whole = np.modf(np.ascontiguousarray(uniforms.T) * _TICKETS)
-        tickets = whole.astype(np.intp)
-        thresholds = np.sqrt(np.maximum(fractions, (fractions / _LAZINESS) ** 2))
-        ratios, gains = np.zeros((2, *tickets.shape))
-        dim = self._space.local.dim
-
-        def move(position: int, current: np.ndarray, ratio: Ratio) -> np.ndarray:
-            table = tables[current.shape[1]]
-            code = current[:, 0].astype(np.intp, copy=False)
-            if current.shape[1] == 2:
-                code = code * dim + current[:, 1]
-            entry = code * _TICKETS + tickets[position]
-            gains[position] = np.sqrt(table.gain.take(entry))
-            ratios[position] = ratio(table.states.take(entry, axis=0)) ** power
-            return ratios[position] * gains[position] > thresholds[position]
-
-        if self.groups:
-            walk.sweep(self.groups, move)
-        offered = gains > 0
-        return np.stack([offered, ratios * gains > thresholds, offered & ~np.isfinite(ratios)]).sum(
-            1
-        )
+        scaled = uniforms * _TICKETS
+        tickets = scaled.astype(np.int64)
+        with np.errstate(all="ignore"):
+            logs = np.log(scaled - tickets)
+            thresholds = np.maximum(logs / 2, logs - np.log(_LAZINESS))
+            shared = self.groups, tables, self._space.local.dim
+            found = batch.run(_sweep, shared, (tickets, thresholds, np.full(len(logs), power)))
+        configs, counts = map(to_numpy, found)
+        batch.configs = configs.astype(np.int64, copy=False)
+        return counts
 
 
 def _proposals(space: Space, size: int, weights: np.ndarray) -> Proposals:
@@ -99,16 +122,24 @@ def _proposals(space: Space, size: int, weights: np.ndarray) -> Proposals:
     counts = np.diff(ends, axis=1, prepend=0) + allowed  # Every allowed move has a ticket.
     counts += np.diag(_TICKETS - counts.sum(axis=1))
     old, new = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), len(states))
-    return Proposals(states[new], (old != new) * counts[new, old] / counts[old, new])
+    log_hastings = np.log(counts[new, old] / counts[old, new]) / 2
+    return Proposals(states[new], np.where(old == new, -np.inf, log_hastings))
 
 
-def _bonds(space: Space) -> list[Sites]:
+def _bonds(space: Space) -> list[Group]:
     """Bonds that connect all sites. Those that wrap around are costly and add no states."""
     lattice = space.lattice
-    bonds: list[Sites] = list(
+    bonds: list[Group] = list(
         (Square(lattice.shape) if isinstance(lattice, Square) else lattice).bonds
     )
-    ends = tuple(np.array(bonds, np.int32).reshape(-1, 2).T)
-    graph = coo_array((np.ones(len(bonds)), ends), shape=(space.n_sites, space.n_sites))
-    firsts = np.unique(connected_components(graph, directed=False)[1], return_index=True)[1]
-    return bonds + list(itertools.pairwise(sorted(firsts.tolist())))
+    firsts = list(range(space.n_sites))  # Leads from each site to the first of its component.
+
+    def first(site: int) -> int:
+        while firsts[site] != site:
+            site = firsts[site]
+        return site
+
+    for bond in bonds:
+        low, high = sorted(map(first, bond))
+        firsts[high] = low
+    return bonds + list(itertools.pairwise(sorted(set(map(first, range(space.n_sites))))))

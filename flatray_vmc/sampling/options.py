@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from flatray_vmc.memory import parse_bytes
-from flatray_vmc.validation import whole_number
+from flatray_vmc.states.batch import KERNELS, Kernels
+from flatray_vmc.validation import one_of, whole_number
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,7 +21,10 @@ class Sampling:
     memory: int | str | None = None
     """The budget of one rank, such as "4GiB". By default, 3/4 of its share of the machine."""
     threads: int | None = None
-    """Chunks of walkers in flight at once, on NumPy. By default, this rank's cores."""
+    """Chunks of walkers in flight at once, compiled or on NumPy. By default, this rank's cores."""
+    kernels: Kernels = "auto"
+    """"compiled" records the walks and runs them on SIMD kernels, "eager" on the state's backend.
+    "auto" compiles where it can."""
 
     def __post_init__(self) -> None:
         limits = {
@@ -42,6 +46,7 @@ class Sampling:
             )
         if self.memory is not None:
             parse_bytes(self.memory)
+        one_of("kernels", self.kernels, KERNELS)
 
     def layout(self, preferred_length: int) -> tuple[int, int]:
         """(walkers, samples per walker); by default, at least 32 chains of about that length."""

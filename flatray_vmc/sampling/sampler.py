@@ -1,24 +1,27 @@
 """Markov chains over all ranks: starting and advancing them."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from flatray.backend import place_of, to_numpy
+from flatray.lanes import Machine
 from flatray_vmc.memory import Budget
 from flatray_vmc.parallel import available_threads, world
-from flatray_vmc.physics import Hamiltonian, Observable, Space
+from flatray_vmc.physics import Hamiltonian, Space
 from flatray_vmc.sampling.chunks import Chunk, Chunking
-from flatray_vmc.sampling.moves import Moves, Proposals
+from flatray_vmc.sampling.local import LocalValues
+from flatray_vmc.sampling.moves import MetropolisRule, Tables
 from flatray_vmc.sampling.options import Sampling
 from flatray_vmc.sampling.streams import Purpose, Stream
-from flatray_vmc.states.peps import PEPS
-from flatray_vmc.states.protocol import State, Walk
+from flatray_vmc.states import State
+from flatray_vmc.states.adapter import as_state
+from flatray_vmc.states.batch import Batch, find_machine
 
 Callback = Callable[[], object]
 
-Visit = Callable[[Walk, Chunk, int], np.ndarray]
+Visit = Callable[[Batch, Chunk, int], np.ndarray]
 """Takes one sample of a chunk, given its position in the chain; returns which were finite."""
 
 _START_ATTEMPTS = 64
@@ -45,24 +48,25 @@ class Sampler:
     def __init__(
         self, psi: State, hamiltonian: Hamiltonian, options: Sampling, preferred_length: int
     ) -> None:
-        """`psi` comes from `matched`."""
+        """`psi` comes from `check_space`."""
         self.options, self.space, self.ranks = options, psi.space, world()
         self.walkers, self.length = options.layout(preferred_length)
         self.own = self.ranks.share(self.walkers)
         self.most = len(self.ranks.share(self.walkers, 0))
         """The largest number of walkers on any rank."""
-        self.moves = Moves(hamiltonian)
+        self.moves = MetropolisRule(hamiltonian)
         self.budget = Budget(options.memory, place_of(psi.parameters))
         self.callback: Callback = lambda: None
         """Called on all ranks between batches of work."""
         self.warnings: list[str] = []
         self._hamiltonian = hamiltonian
-        self.tables: dict[int, Proposals] | None = None
+        self.tables: Tables | None = None
         """The proposals of the last part of the burn-in, which a measurement keeps."""
         groups = len(self.moves.groups)
-        self._bytes_per_sweep = 80 * groups + bytes_per_sample([hamiltonian], self.space)
+        self.local_energies = LocalValues(self.space, [hamiltonian])
+        self._bytes_per_sweep = 80 * groups + self.local_energies.bytes_per_sample
         self._bytes_of_configs = self.walkers * (48 * self.space.n_sites + 24 * groups)
-        self._bytes_of_tables = getattr(getattr(psi, "peps", psi), "bytes_of_tables", 0)
+        self._bytes_of_tables = psi.bytes_of_tables
         self.bytes_beside_chunks = (
             self._bytes_per_sweep + self._bytes_of_configs + self._bytes_of_tables
         )
@@ -86,15 +90,11 @@ class Sampler:
             ranks.require_equal(what, (len(numbers), bool(differs)))
 
     def bytes_of(
-        self, psi: State, observables: Sequence[Observable] = (), *, derivatives: bool = False
+        self, psi: State, local: LocalValues | None = None, *, derivatives: bool = False
     ) -> int:
         """The memory of one walker of `psi` at this sampler's work."""
-        if not isinstance(psi, PEPS):
-            return psi.bytes_per_walker(derivatives=derivatives)
-        config = _any_config(self.space)
-        operators = (self._hamiltonian, *observables)
-        groups = {c.sites for operator in operators for c in operator.connections(config)[1]}
-        return psi.bytes_per_walker(derivatives=derivatives, groups=[*groups, *self.moves.groups])
+        groups = [*(local or self.local_energies).slots, *self.moves.groups]
+        return psi.bytes_for_changes(groups, derivatives=derivatives)
 
     def fit(self, per_walker: int, needs: Mapping[str, int], psi: State) -> None:
         """Size the chunks, given the bytes of a walker at work and the other needs."""
@@ -106,10 +106,22 @@ class Sampler:
         )
         fitting = (self.budget.working - sum(needs.values())) // per_walker
         threads = self.options.threads or available_threads(self.ranks)
-        self.chunking = Chunking.plan(psi, self.own, fitting, threads)
-        in_flight = self.chunking.size * self.chunking.threads
+        machine, self._fitting = find_machine(psi, self.options.kernels), fitting
+        if machine is not None and self.options.kernels == "compiled":
+            whole = f"the contraction of {machine.lanes} walkers at once: use kernels='auto'"
+            self.budget.require({**needs, whole: machine.lanes * per_walker})
+        if machine := self.machine_of(psi):
+            self.chunking = Chunking.compiled(machine.lanes, self.own, fitting, threads)
+        else:
+            self.chunking = Chunking.eager(psi, self.own, fitting, threads)
+        in_flight = max(self.chunking.size, machine.lanes if machine else 0) * self.chunking.threads
         reserved = self.budget.total - self.budget.working
         self.estimated_bytes = reserved + sum(needs.values()) + in_flight * per_walker
+
+    def machine_of(self, psi: State) -> Machine | None:
+        """After `fit`. A compiled walk holds a whole vector of walkers, which may not fit."""
+        machine = find_machine(psi, self.options.kernels)
+        return machine if machine is not None and machine.lanes <= self._fitting else None
 
     def start(self, psi: State, start: Any, step: int) -> np.ndarray:
         """Configurations of non-zero amplitude."""
@@ -150,14 +162,14 @@ class Sampler:
 
     def log_abs(self, psi: State, configs: np.ndarray) -> np.ndarray:
         """log|psi| of all walkers."""
-        psi = getattr(psi, "for_sampling", psi)
+        machine = self.machine_of(psi)
 
         def work(chunk: Chunk) -> np.ndarray:
             try:
-                values = psi.log_amplitude(chunk.pad(configs[chunk.walkers]))[1]
+                values = Batch(psi, chunk.pad(configs[chunk.walkers]), machine).log_abs()
             except (np.linalg.LinAlgError, FloatingPointError):
                 return np.full(len(chunk.walkers), np.nan)
-            return to_numpy(values)[: len(chunk.walkers)]
+            return values[: len(chunk.walkers)]
 
         return self.ranks.gather(np.concatenate([np.zeros(0), *self.chunking.map(work)]))
 
@@ -170,34 +182,31 @@ class Sampler:
         visit: Visit | None = None,
         *,
         sweeps: int | None = None,
-        tables: dict[int, Proposals] | None = None,
+        tables: Tables | None = None,
         power: float = 1.0,
     ) -> Advance:
-        """For each position along the chains, sweep and then `visit`. One walk serves them all.
+        """For each position along the chains, sweep and then `visit`. One batch serves them all.
 
         The sweeps sample |psi|^(2 power).
         """
         sweeps = sweeps or self.options.sweeps
         tables = tables or self.moves.proposals(configs)
-        sites = self.space.n_sites
+        sites, machine = self.space.n_sites, self.machine_of(psi)
 
         def work(chunk: Chunk) -> np.ndarray:
             count = len(chunk.walkers)
-            counts = np.zeros((3, chunk.size), np.int32)
-            current = chunk.pad(configs[chunk.walkers])
+            counts = np.zeros((chunk.size, 3), np.int32)
+            batch = Batch(psi, chunk.pad(configs[chunk.walkers]), machine)
             try:
-                walk = psi.walk(current)
                 for position in positions:
                     for sweep in range(position * sweeps, (position + 1) * sweeps):
                         uniforms = stream.uniforms(sweep, chunk.walkers, len(self.moves.groups))
-                        counts += self.moves.sweep(walk, tables, chunk.pad(uniforms), power)
+                        counts += self.moves.sweep(batch, tables, chunk.pad(uniforms), power)
                     if visit is not None:
-                        counts[2, :count] += ~visit(walk, chunk, position)
-                current = walk.configs
+                        counts[:count, 2] += ~visit(batch, chunk, position)
             except (np.linalg.LinAlgError, FloatingPointError):
-                counts[2] = 1
-            packed = np.ascontiguousarray(counts.T).view(np.uint8)
-            return np.hstack([current.astype(np.uint8), packed])[:count]
+                counts[:, 2] = 1
+            return np.hstack([batch.configs.astype(np.uint8), counts.view(np.uint8)])[:count]
 
         rows = np.concatenate([np.zeros((0, sites + 12), np.uint8), *self.chunking.map(work)])
         rows = self.ranks.gather(rows)
@@ -242,19 +251,6 @@ def fault_at(configs: np.ndarray, faulty: np.ndarray) -> NumericalFault:
     )
 
 
-def _any_config(space: Space) -> np.ndarray:
-    return space.random(np.linspace(0, 0.5, space.n_sites)[None])
-
-
-def bytes_per_sample(operators: Sequence[Observable], space: Space) -> int:
-    """The memory of one configuration's connections and their ratios."""
-    total, config = 0, _any_config(space)
-    for operator in operators:
-        connections = operator.connections(config)[1]
-        total += 64 + sum(2 * c.states.size * 8 + 64 * c.weights.size for c in connections)
-    return total
-
-
 def pieces(whole: range) -> Iterator[range]:
     return (whole[i : i + _BETWEEN_CALLBACKS] for i in range(0, len(whole), _BETWEEN_CALLBACKS))
 
@@ -265,17 +261,15 @@ def same_sites(a: Space, b: Space) -> bool:
     return (a.n_sites, a.local) == (b.n_sites, b.local) and len(shapes) < 2
 
 
-def matched(psi: State, hamiltonian: Hamiltonian) -> State:
+def check_space(psi: Any, hamiltonian: Hamiltonian) -> State:
     """`psi`, checked to live where the Hamiltonian does. A guessed filling gives way to its own."""
-    if not hasattr(psi, "walk"):
-        raise TypeError(f"The first argument must be a state, not a {type(psi).__name__}.")
+    psi = as_state(psi)
     if not isinstance(hamiltonian, Hamiltonian):
         raise TypeError(
             f"Expected a Hamiltonian, not a {type(hamiltonian).__name__}. Wrap an operator as "
             "Hamiltonian(operator), or measure it through `observables`."
         )
-    if hasattr(psi, "suited_to"):
-        psi = psi.suited_to(hamiltonian.space)
+    psi = psi.suited_to(hamiltonian.space)
     ours, theirs = psi.space, hamiltonian.space
     same_numbers = (ours.conserved, ours.counts) == (theirs.conserved, theirs.counts)
     if not (same_sites(ours, theirs) and same_numbers):

@@ -9,7 +9,7 @@ from flatray_vmc.parallel import world
 from flatray_vmc.physics import Hamiltonian, exact_expectation
 from flatray_vmc.sampling import NumericalFault, Sampling, sampled_energy
 from flatray_vmc.sampling.burn_in import annealed
-from flatray_vmc.states.protocol import State
+from flatray_vmc.states import State
 
 RACE = (256, 1024)
 """The samples per start in each round of the choice."""

@@ -1,10 +1,10 @@
 """Wavefunctions. The sampler, the optimisers and the files see them only through `State`."""
 
+from flatray_vmc.states.base import State
 from flatray_vmc.states.derived import require_autodiff
 from flatray_vmc.states.graph import MPS, GraphState
 from flatray_vmc.states.neural import NeuralPEPS
 from flatray_vmc.states.peps import PEPS
-from flatray_vmc.states.protocol import State
 from flatray_vmc.states.tnf import TNF
 
 ANSATZES: dict[str, type[State]] = {

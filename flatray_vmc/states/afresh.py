@@ -4,14 +4,19 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import groupby
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from flatray.backend import Array, backend_of, to_numpy
-from flatray_vmc.states.protocol import Evaluation, Ratio, Sites, Slice, State
+from flatray.network.walk import Evaluation, Slice
+from flatray.network.walk import Group as Sites
+from flatray_vmc.states.callbacks import Ratio
 
-Contraction: TypeAlias = Callable[[np.ndarray], tuple[Array, Array]]
+if TYPE_CHECKING:
+    from flatray_vmc.states.base import State
+
+Amplitudes: TypeAlias = Callable[[np.ndarray], tuple[Array, Array]]
 
 STACKED = 4
 """A walk contracts up to this many configurations per walker at once."""
@@ -20,7 +25,7 @@ LISTED = 64
 """And it lists about this many per walker before it does."""
 
 
-def in_chunks(psi: State, contract: Contraction, configs: Any) -> tuple[Array, Array]:
+def in_chunks(psi: "State", contract: Amplitudes, configs: Any) -> tuple[Array, Array]:
     """`log_amplitude` of any number of configurations, from that of a chunk."""
     configs, xp = psi.space.check(configs), backend_of(psi.parameters).xp
     if not len(configs):
@@ -48,9 +53,9 @@ class FreshWalk:
     With `static`, every batch is filled up to the number of walkers, so that one shape compiles.
     """
 
-    def __init__(self, psi: State, configs: np.ndarray, *, static: bool) -> None:
+    def __init__(self, psi: "State", configs: np.ndarray, *, static: bool) -> None:
         self.configs = np.array(psi.space.check(configs), dtype=np.int64)
-        self._static, walkers = static, len(self.configs)
+        self.__psi, self._static, walkers = psi, static, len(self.configs)
         self._batch = walkers if static else max(walkers, min(psi.best_chunk(), STACKED * walkers))
         self._current: tuple[np.ndarray, np.ndarray] | None = None
 
@@ -58,10 +63,13 @@ class FreshWalk:
         self, walkers: np.ndarray, configs: np.ndarray, reach: Any
     ) -> tuple[Array, Array]:
         """(phase, log|psi|) of configurations that these walkers get by changes of one `reach`."""
-        raise NotImplementedError
+        return self.__psi.log_amplitude(configs)
 
     def _derivatives(self) -> list[Slice]:
-        raise NotImplementedError
+        raise NotImplementedError(
+            f"{type(self.__psi).__name__} has no derivatives. Give it a `walk` that is a subclass "
+            "of FreshWalk with the method `_derivatives`."
+        )
 
     def _reach(self, sites: Sites) -> Any:
         """Changes of equal reach share batches, and a sweep goes by ascending reach."""

@@ -16,8 +16,8 @@ import numpy as np
 
 from flatray.backend import Array, Table, backend_of, compiled
 from flatray.backend.autodiff import vjp
+from flatray.network.walk import Slice
 from flatray_vmc.physics import Square
-from flatray_vmc.states.protocol import Slice
 
 
 @dataclass(frozen=True)

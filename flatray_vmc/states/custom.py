@@ -8,8 +8,8 @@ import numpy as np
 
 from flatray.backend import Array, backend_of
 from flatray.backend.autodiff import gradient_per_sample
+from flatray.network.walk import Slice
 from flatray_vmc.states.derived import as_pairs
-from flatray_vmc.states.protocol import Slice
 
 _COMPLEX = {"float32": "complex64", "float64": "complex128"}
 

@@ -6,24 +6,25 @@ parameters: a complex tensor entry counts as two, its real and its imaginary par
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
 from flatray.backend import Array, Place, backend_of, place_of, to_numpy
 from flatray.backend.autodiff import DIFFERENTIATING
 from flatray_vmc.physics import Space
-from flatray_vmc.states.afresh import LISTED
+from flatray_vmc.states.base import State
 from flatray_vmc.states.peps import PEPS
 
 
-def require_autodiff(ansatz: str, backend: str) -> None:
+def require_autodiff(ansatz: str, backend: str, compiled: bool = False) -> None:
     """Raise a ValueError if this ansatz cannot be optimised on this backend."""
-    if ansatz in ("tnf", "nn-peps") and backend not in DIFFERENTIATING:
+    if ansatz in ("tnf", "nn-peps") and backend not in DIFFERENTIATING and not compiled:
+        own = " The compiled kernels differentiate a TNF with method='fit'." * (ansatz == "tnf")
         raise ValueError(
             f"The ansatz {ansatz!r} is optimised by automatic differentiation, which the backend "
             f"{backend!r} lacks. Install the extra 'torch' or 'jax' (pip install 'flatray[torch]') "
-            "and choose that backend. Sampling and measuring work on every backend."
+            f"and choose that backend. Sampling and measuring work on every backend.{own}"
         )
 
 
@@ -48,15 +49,12 @@ def as_complex(place: Place) -> Place:
     return dataclasses.replace(place, dtype=np.result_type(place.dtype, np.complex64).name)
 
 
-class OnPEPS:
-    ansatz: ClassVar[str]
-    peps: PEPS
-    """The tensors underneath, as a plain PEPS."""
-    parameters: Array
-
-    @property
-    def space(self) -> Space:
-        return self.peps.space
+class OnPEPS(State):
+    def __init__(self, peps: PEPS, parameters: Array) -> None:
+        self.peps = peps
+        """The tensors underneath, as a plain PEPS."""
+        self.space, self.parameters = peps.space, parameters
+        self.amplitude_place, self.bytes_of_tables = peps.amplitude_place, peps.bytes_of_tables
 
     @property
     def bond_dim(self) -> int:
@@ -71,12 +69,14 @@ class OnPEPS:
         raise NotImplementedError
 
     def suited_to(self, space: Space) -> Self:
-        """See `PEPS.suited_to`."""
         peps = self.peps.suited_to(space)
         return self if peps is self.peps else self._on(peps)
 
-    def require_derivatives(self) -> None:
-        require_autodiff(self.ansatz, backend_of(self.parameters).name)
+    def surrogate(self) -> State:
+        return self.peps.with_chi(self.chi)
+
+    def require_derivatives(self, compiled: bool = False) -> None:
+        require_autodiff(self.ansatz, backend_of(self.parameters).name, compiled)
 
     def _split(self, parameters: Array) -> tuple[PEPS, Array]:
         """The PEPS in a vector, and what follows it. A complex dtype makes the PEPS complex."""
@@ -97,16 +97,6 @@ class OnPEPS:
         own = parameters[:size]
         own = from_pairs(own) if self.is_complex else backend.astype(own, dtype)
         return self.peps.with_parameters(own), parameters[size:]
-
-    def sampled_tensors(self, configs: np.ndarray) -> list[Array]:
-        """The PEPS's tensors, projected on each sample's local states: (B, n) per site."""
-        tables = self.peps.site_tables
-        return [tables.sampled(site, states) for site, states in enumerate(configs.T)]
-
-    def _bytes(self, numbers: int) -> int:
-        """The memory of a walker that holds this many tensor entries."""
-        listed = 4 * 8 * (LISTED + 8) * (self.space.n_sites + 4)
-        return numbers * np.dtype(place_of(self.peps.parameters).dtype).itemsize + listed
 
     @staticmethod
     def _saved_peps(

@@ -3,25 +3,23 @@
 import copy
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, partial
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from flatray import FlatArray, Index
-from flatray.backend import Array, Place, backend_of, place_of, to_numpy
+from flatray.backend import Array, Place, place_of, to_numpy
 from flatray.network.graph import Network
-from flatray.network.subtrees import Leaves, Subtrees
+from flatray.network.subtrees import TreeContraction
 from flatray_vmc.physics import Graph, Space
-from flatray_vmc.states.afresh import in_chunks
-from flatray_vmc.states.peps import check_sites
-from flatray_vmc.states.protocol import Evaluation, Ratio, Sites, Slice
+from flatray_vmc.states.network import NetworkState, by_site, check_one_place, check_sites, joined
 
 _LARGEST_PRODUCT = 2**28
 
 
-class GraphState:
+class GraphState(NetworkState):
     """The contraction of one tensor per site, in the order of the sites.
 
     A tensor's legs are its `bonds`, in the order of that list, and then its physical leg. A bond is
@@ -41,12 +39,8 @@ class GraphState:
             raise ValueError(f"{space.n_sites} sites need as many tensors, not {len(tensors)}.")
         graph = space.lattice if bonds is None else Graph(space.n_sites, bonds)
         network = Network.of(graph.bonds, tensors)
-        places = {place_of(x.matrices) for x in tensors}
-        if len(places) > 1:
-            raise ValueError(f"The tensors need one backend, dtype and device, but have {places}.")
-        backend = backend_of(tensors[0].matrices)
-        pieces = [backend.reshape(x, (-1,)) for x in network.slices(tensors)]
-        self._define(space, network, backend.xp.concat(pieces))
+        check_one_place(tensors)
+        self._define(space, network, joined(network.slices(tensors)))
 
     def _define(self, space: Space, network: Network, parameters: Array) -> None:
         size = sum(map(math.prod, network.slice_shapes))
@@ -54,11 +48,12 @@ class GraphState:
             raise ValueError(f"This network has {size} parameters, not {tuple(parameters.shape)}.")
         check_sites(space, network.fermionic, network.physical, network.site_charges)
         check_width(network)
+        self._forget()
         self.space, self.network, self.parameters = space, network, parameters
+        self.derivatives_per_sample = sum(n for _, n in network.slice_shapes)
 
     def with_parameters(self, parameters: Array) -> Self:
         other = copy.copy(self)
-        other.__dict__.pop("leaves", None)
         other._define(self.space, self.network, parameters)
         return other
 
@@ -72,37 +67,20 @@ class GraphState:
 
     def slices(self) -> list[Array]:
         """The parameters by site, (local states, n): the tensor projected on each local state."""
-        backend, shapes = backend_of(self.parameters), self.network.slice_shapes
-        ends = itertools.accumulate(map(math.prod, shapes))
-        return [
-            backend.reshape(self.parameters[end - math.prod(shape) : end], shape)
-            for end, shape in zip(ends, shapes, strict=True)
-        ]
+        return by_site(self.parameters, self.network.slice_shapes)
 
     @property
     def tensors(self) -> list[FlatArray]:
         return [self.network.tensor(site, values) for site, values in enumerate(self.slices())]
 
     @cached_property
-    def leaves(self) -> Leaves:
-        return Leaves(self.network, self.slices())
-
-    def log_amplitude(self, configs: Any) -> tuple[Array, Array]:
-        """(phase, log|psi|) of configurations (B, sites). A zero amplitude is (0, -inf)."""
-        return in_chunks(self, lambda chunk: Subtrees(self.leaves, chunk).log_amplitude(), configs)
-
-    def walk(self, configs: np.ndarray) -> "GraphWalk":
-        return GraphWalk(self, configs)
-
-    @property
-    def derivatives_per_sample(self) -> int:
-        return sum(n for _, n in self.network.slice_shapes)
+    def contraction(self) -> TreeContraction:
+        return TreeContraction.of(self.network, self.slices())
 
     def bytes_per_walker(self, *, derivatives: bool) -> int:
         sizes = self.network.tree.sizes
         numbers = 2 * sum(sizes) + 24 * max(sizes) + 2 * derivatives * self.derivatives_per_sample
-        itemsize = np.dtype(place_of(self.parameters).dtype).itemsize
-        return numbers * itemsize + 256 * self.space.n_sites
+        return numbers * self._itemsize + 256 * self.space.n_sites
 
     def best_chunk(self) -> int:
         place = place_of(self.parameters)
@@ -169,41 +147,6 @@ class MPS(GraphState):
         if sorted(chain) != list(range(space.n_sites)):
             raise ValueError(f"chain={chain!r} must list each of the {space.n_sites} sites once.")
         super().__init__(space, tensors, list(itertools.pairwise(chain)))
-
-
-class GraphWalk:
-    """Sweeps in the order of the contraction tree, so that most of its parts stay valid."""
-
-    def __init__(self, psi: GraphState, configs: np.ndarray) -> None:
-        self._parts = Subtrees(psi.leaves, psi.space.check(configs))
-        self._ranks, self._choices = psi.network.tree.ranks, psi.space.local.dim
-        self.configs = self._parts.configs
-
-    def sweep(
-        self, groups: Sequence[Sites], move: Callable[[int, np.ndarray, Ratio], np.ndarray]
-    ) -> None:
-        proposals = []
-
-        def modulus(sites: Sites, states: np.ndarray) -> np.ndarray:
-            proposals.append(states)
-            return self._parts.ratio(sites, states, signed=False)
-
-        places = [sorted(self._ranks[list(sites)], reverse=True) for sites in groups]
-        for item in sorted(range(len(groups)), key=places.__getitem__):
-            sites, current = groups[item], self.configs[:, list(groups[item])]
-            accepted = move(item, current, partial(modulus, sites))
-            self._parts.update(sites, np.where(accepted[:, None], proposals.pop(), current))
-
-    def evaluate(
-        self, changes: Sequence[tuple[Sites, np.ndarray]], *, derivatives: bool = False
-    ) -> Evaluation:
-        ratios = [self._parts.ratio(sites, states, signed=True) for sites, states in changes]
-        states = self.configs.T.copy()
-        slices = [
-            Slice(self._parts.log_derivative(site), states[site], self._choices)
-            for site in range(len(states) if derivatives else 0)
-        ]
-        return Evaluation(ratios, slices)
 
 
 def check_width(network: Network) -> None:

@@ -8,14 +8,15 @@ import numpy as np
 
 from flatray.backend import Array, Place, backend_of, place_of, to_numpy
 from flatray.backend.autodiff import as_function, is_module
-from flatray.network import Environments, SampledSites, View, working_size
+from flatray.network import Environments, SampledSites, working_size
+from flatray.network.walk import Slice, take_rows
 from flatray_vmc.physics import Space, Square
-from flatray_vmc.states.afresh import STACKED, FreshWalk, in_chunks
+from flatray_vmc.states.afresh import LISTED, STACKED, FreshWalk, in_chunks
+from flatray_vmc.states.batch import site_states
 from flatray_vmc.states.convolution import ConvNet
 from flatray_vmc.states.custom import Custom
 from flatray_vmc.states.derived import OnPEPS, as_pairs, from_pairs, interleaved
 from flatray_vmc.states.peps import PEPS
-from flatray_vmc.states.protocol import Slice
 from flatray_vmc.validation import real_number, whole_number
 
 _NETWORK_VERSION = 1
@@ -32,8 +33,11 @@ class NeuralPEPS(OnPEPS):
                 f"This network has {network.size} weights, not {tuple(weights.shape)}."
             )
         own = as_pairs(peps.parameters)
-        self.peps, self.network, self.weights = peps, network, place_of(own).put(weights)
-        self.parameters = backend_of(own).xp.concat([own, self.weights])
+        self.network, self.weights = network, place_of(own).put(weights)
+        super().__init__(peps, backend_of(own).xp.concat([own, self.weights]))
+        self.chi, self.truncates = peps.chi, peps.truncates
+        columns = sum(network.widths) + network.derivatives_per_sample
+        self.derivatives_per_sample = columns * (1 + self.is_complex)
 
     @classmethod
     def from_peps(
@@ -82,7 +86,7 @@ class NeuralPEPS(OnPEPS):
                 "`weights`, a one-dimensional array that is not empty."
             )
         state = cls(psi, Custom(correction, _widths(psi), _is_complex(psi), len(weights)), weights)
-        state.corrected(psi.space.random(np.full((2, psi.space.n_sites), 0.5)))  # Fail early.
+        state._at(psi.space.random(np.full((2, psi.space.n_sites), 0.5)))  # Fail early.
         return state
 
     def with_correction(self, correction: Any) -> Self:
@@ -105,24 +109,17 @@ class NeuralPEPS(OnPEPS):
         """The same state, contracted with another boundary bond."""
         return self._on(self.peps.with_chi(chi, method))
 
-    @property
-    def chi(self) -> int | str:
-        return self.peps.chi
-
-    @property
-    def truncates(self) -> bool:
-        return self.peps.truncates
-
-    def corrected(self, configs: np.ndarray) -> SampledSites:
-        """Each sample's own projected tensors."""
+    def _at(self, configs: np.ndarray) -> Environments:
+        """The network of each sample's own projected tensors, valid for these configurations."""
         changes = self.network(self.weights, backend_of(self.weights).like(configs, self.weights))
         changes = [from_pairs(x) for x in changes] if self.is_complex else changes
-        pairs = zip(self.sampled_tensors(configs), changes, strict=True)
-        return SampledSites(self.peps.grid, [x + change for x, change in pairs])
+        states = site_states(configs, self.weights)
+        parts = zip(self.peps.slices(), states, changes, strict=True)
+        tensors = [take_rows(x, state) + change for x, state, change in parts]
+        return Environments(SampledSites(self.peps.grid, tensors), self.peps.recipe, states)
 
     def contract(self, configs: np.ndarray) -> tuple[Array, Array]:
-        orientation = self.peps.grid.orientations[0]
-        return View(self.corrected(configs), orientation, self.peps.recipe, configs).log_amplitude()
+        return self._at(configs).log_amplitude()
 
     def log_amplitude(self, configs: Any) -> tuple[Array, Array]:
         """(phase, log|psi|) of configurations (B, sites). A zero amplitude is (0, -inf)."""
@@ -132,8 +129,7 @@ class NeuralPEPS(OnPEPS):
         """d log(psi) / d(parameters): the sites' environments, pulled back through the network."""
         self.require_derivatives()
         backend, states = backend_of(self.weights), configs.T.copy()
-        environments = Environments(self.corrected(configs), self.peps.recipe, configs)
-        by_site = environments.evaluate([], True)[1]
+        by_site = [s.values for s in self._at(configs).evaluate([], derivatives=True).derivatives]
         given = backend.like(configs, self.weights)
 
         def pulled_back(values: list[Array]) -> list[Slice]:
@@ -155,19 +151,14 @@ class NeuralPEPS(OnPEPS):
     def walk(self, configs: np.ndarray) -> "NeuralWalk":
         return NeuralWalk(self, configs)
 
-    @property
-    def derivatives_per_sample(self) -> int:
-        columns = sum(self.network.widths) + self.network.derivatives_per_sample
-        return columns * (1 + self.is_complex)
-
     def bytes_per_walker(self, *, derivatives: bool) -> int:
         tensors = 4 * self.peps.derivatives_per_sample
         contraction = working_size(self.peps.grid, self.peps.recipe, straight=True) + tensors
         numbers = STACKED * (contraction + self.network.working_size(False))
         if derivatives:
-            self.require_derivatives()
             numbers += self.network.working_size(True) + self.derivatives_per_sample
-        return self._bytes(numbers)
+        listed = 4 * 8 * (LISTED + 8) * (self.space.n_sites + 4)
+        return numbers * np.dtype(self.amplitude_place.dtype).itemsize + listed
 
     def best_chunk(self) -> int:
         # On a CPU, a layer's patches should stay in the cache too.

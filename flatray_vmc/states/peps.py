@@ -2,32 +2,31 @@
 
 import copy
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from flatray import FlatArray, Index
-from flatray.backend import Array, Place, backend_of, place_of, to_numpy
+from flatray.backend import Array, Place, place_of, to_numpy
 from flatray.network import (
-    Environments,
     Grid,
+    GridContraction,
     Recipe,
     SiteTables,
-    View,
     best_chunk,
     choose_recipe,
     table_size,
     working_size,
 )
+from flatray.network.walk import Group
 from flatray_vmc.physics import Space, Square
 from flatray_vmc.states import convert
-from flatray_vmc.states.afresh import in_chunks
-from flatray_vmc.states.protocol import Evaluation, Ratio, Sites, Slice
+from flatray_vmc.states.network import NetworkState, by_site, check_one_place, check_sites, joined
 
 
-class PEPS:
+class PEPS(NetworkState):
     """The contraction of one tensor per site, in the order of the sites.
 
     `tensors` are flat arrays with the legs (l, u, r, d, s), of which l and u are dual. Legs that
@@ -48,24 +47,23 @@ class PEPS:
         method: str = "fit",
     ) -> None:
         grid = Grid.of(_shape(space), tensors)
-        places = {place_of(x.matrices) for x in tensors}
-        if len(places) > 1:
-            raise ValueError(f"The tensors need one backend, dtype and device, but have {places}.")
-        backend = backend_of(tensors[0].matrices)
-        parameters = backend.xp.concat([backend.reshape(x, (-1,)) for x in grid.slices(tensors)])
-        self._define(space, grid, parameters, chi, method)
+        check_one_place(tensors)
+        self._define(space, grid, joined(grid.slices(tensors)), chi, method)
 
     def _define(
         self, space: Space, grid: Grid, parameters: Array, chi: int | str, method: str
     ) -> None:
+        self._forget()
         check_sites(space, grid.fermionic, grid.physical, grid.site_charges)
         size = sum(math.prod(shape) for shape in grid.slice_shapes)
         if tuple(parameters.shape) != (size,):
             raise ValueError(f"This PEPS has {size} parameters, not {tuple(parameters.shape)}.")
         self.space, self.grid, self.parameters = space, grid, parameters
         self.recipe: Recipe = choose_recipe(grid, chi, method, place_of(parameters))
-        self.chi: int | str = (self.recipe.chi or "exact") if isinstance(chi, str) else int(chi)
-        self.__dict__.pop("site_tables", None)
+        self.chi = (self.recipe.chi or "exact") if isinstance(chi, str) else int(chi)
+        self.truncates = self.recipe.chi is not None
+        self.derivatives_per_sample = sum(n for _, n in grid.slice_shapes)
+        self.bytes_of_tables = table_size(grid, self.recipe) * self._itemsize
 
     @classmethod
     def from_quimb(
@@ -82,7 +80,6 @@ class PEPS:
         return convert.to_quimb(self.space, self.tensors, basis)
 
     def suited_to(self, space: Space) -> Self:
-        """The state with the particle numbers of `space`, if its own were only guessed."""
         same_sites = space.local == self.space.local and space.n_sites == self.space.n_sites
         if not (self.guessed_filling and same_sites):
             return self
@@ -111,17 +108,12 @@ class PEPS:
         return self.grid.bond_dim
 
     @property
-    def truncates(self) -> bool:
-        """Whether amplitudes are approximate."""
-        return self.recipe.chi is not None
+    def needs_svd(self) -> bool:
+        return self.truncates and self.recipe.method == "svd"
 
     def slices(self) -> list[Array]:
         """The parameters by site, (local states, n): the tensor projected on each local state."""
-        backend, slices, start = backend_of(self.parameters), [], 0
-        for shape in self.grid.slice_shapes:
-            slices.append(backend.reshape(self.parameters[start : start + math.prod(shape)], shape))
-            start += math.prod(shape)
-        return slices
+        return by_site(self.parameters, self.grid.slice_shapes)
 
     @property
     def tensors(self) -> list[FlatArray]:
@@ -131,36 +123,25 @@ class PEPS:
     def site_tables(self) -> SiteTables:
         return SiteTables(self.grid, self.slices())
 
-    def log_amplitude(self, configs: Any) -> tuple[Array, Array]:
-        """(phase, log|psi|) of configurations (B, sites). A zero amplitude is (0, -inf)."""
-        sites, orientation = self.site_tables, self.grid.orientations[0]
-        return in_chunks(
-            self,
-            lambda chunk: View(sites, orientation, self.recipe, chunk).log_amplitude(),
-            configs,
-        )
+    @cached_property
+    def contraction(self) -> GridContraction:
+        return GridContraction(self.site_tables, self.recipe)
 
-    def walk(self, configs: np.ndarray) -> "PEPSWalk":
-        return PEPSWalk(self, configs)
+    def surrogate(self) -> "PEPS | None":
+        """With a boundary bond of about D, whose cost is several times lower."""
+        chi = max(self.bond_dim, self.grid.order)
+        return self.with_chi(chi) if 2 * chi <= (self.recipe.chi or 0) else None
 
-    @property
-    def derivatives_per_sample(self) -> int:
-        return sum(n for _, n in self.grid.slice_shapes)
-
-    def bytes_per_walker(self, *, derivatives: bool, groups: Sequence[Sites] = ()) -> int:
+    def bytes_per_walker(self, *, derivatives: bool, groups: Sequence[Group] = ()) -> int:
         """The estimate is tighter if the `groups` of sites that will change are known."""
         spots = [np.divmod(sites, self.grid.shape[1]) for sites in groups]
         straight = bool(spots) and not any(np.ptp(rows) and np.ptp(cols) for rows, cols in spots)
         numbers = working_size(self.grid, self.recipe, straight)
         numbers += 2 * derivatives * self.derivatives_per_sample
-        return (
-            numbers * np.dtype(place_of(self.parameters).dtype).itemsize + 128 * self.space.n_sites
-        )
+        return numbers * self._itemsize + 128 * self.space.n_sites
 
-    @property
-    def bytes_of_tables(self) -> int:
-        itemsize = np.dtype(place_of(self.parameters).dtype).itemsize
-        return table_size(self.grid, self.recipe) * itemsize
+    def bytes_for_changes(self, groups: Sequence[Group], *, derivatives: bool) -> int:
+        return self.bytes_per_walker(derivatives=derivatives, groups=groups)
 
     def best_chunk(self) -> int:
         return best_chunk(self.grid, self.recipe, place_of(self.parameters))
@@ -207,61 +188,7 @@ class PEPS:
         )
 
 
-class PEPSWalk:
-    """Sweeps and ratios that reuse the boundaries of the rows and the two sides within a row."""
-
-    def __init__(self, psi: PEPS, configs: np.ndarray) -> None:
-        self._environments = Environments(psi.site_tables, psi.recipe, psi.space.check(configs))
-        self._choices = psi.space.local.dim
-        self.configs = self._environments.configs
-
-    def sweep(
-        self, groups: Sequence[Sites], move: Callable[[int, np.ndarray, Ratio], np.ndarray]
-    ) -> None:
-        self._environments.sweep(groups, move)
-
-    def evaluate(
-        self, changes: Sequence[tuple[Sites, np.ndarray]], *, derivatives: bool = False
-    ) -> Evaluation:
-        ratios, by_site = self._environments.evaluate(changes, derivatives)
-        states = self.configs.T.copy()
-        return Evaluation(
-            ratios, [Slice(x, states[i], self._choices) for i, x in enumerate(by_site)]
-        )
-
-
 def _shape(space: Space) -> tuple[int, int]:
     if not isinstance(space.lattice, Square):
         raise ValueError(f"A PEPS needs a Square lattice, not {space.lattice}. Use a graph state.")
     return space.lattice.shape
-
-
-def check_sites(
-    space: Space, fermionic: bool, physical: Sequence[Index], site_charges: Sequence[int]
-) -> None:
-    """Raise unless tensors with these physical legs and charges can be a state in `space`."""
-    local, order = space.local, physical[0].order
-    if fermionic != local.fermionic or (fermionic and order % 2):
-        raise ValueError(
-            f"{local.name} sites need tensors with fermionic={local.fermionic}, but these are "
-            f"Z{order} with fermionic={fermionic}."
-        )
-    for site, index in enumerate(physical):
-        if index.size != local.dim or (
-            local.fermionic and tuple(index.charges % 2) != tuple(local.parities)
-        ):
-            raise ValueError(
-                f"The physical leg of site {site} has the charges {index.charges.tolist()}, but "
-                f"{local.name} sites have {local.dim} states of parities {local.parities}. "
-                "Make the leg with Index.from_charges."
-            )
-    # The particle numbers fix the total charge, so one configuration speaks for all.
-    config = space.random(np.linspace(0, 0.5, space.n_sites)[None])[0]
-    needed = sum(index.charges[state] for index, state in zip(physical, config, strict=True))
-    total = sum(site_charges)
-    if space.counts and (total - needed) % order:
-        raise ValueError(
-            f"The tensors' charges add up to {total % order} mod {order}, but the "
-            f"configurations of {space} have {needed % order}, so their amplitudes "
-            "are zero. Change the particle numbers, or the charge of one tensor."
-        )

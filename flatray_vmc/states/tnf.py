@@ -14,23 +14,23 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from flatray.backend import Array, Place, backend_of, place_of, to_numpy
-from flatray.backend.autodiff import vjp
+from flatray.backend import Array, Place, backend_of, place_of
 from flatray.network import (
     BASES,
+    FixedContraction,
+    FixedWalk,
     Recipe,
-    SampledSites,
-    View,
+    Walk,
     best_chunk,
     choose_recipe,
     working_size,
 )
-from flatray.network.branches import CompiledView, branch
+from flatray.network.walk import Slice
 from flatray_vmc.physics import Space
-from flatray_vmc.states.afresh import STACKED, FreshWalk, in_chunks
-from flatray_vmc.states.derived import OnPEPS, as_pairs, from_pairs
+from flatray_vmc.states.batch import site_states
+from flatray_vmc.states.derived import OnPEPS, as_pairs
+from flatray_vmc.states.network import NetworkState
 from flatray_vmc.states.peps import PEPS
-from flatray_vmc.states.protocol import Sites, Slice
 from flatray_vmc.validation import one_of, whole_number
 
 RECIPE_VERSION = 1
@@ -38,7 +38,7 @@ RECIPE_VERSION = 1
 A change to these changes saved states, so it needs a new version beside the old one."""
 
 
-class TNF(OnPEPS):
+class TNF(OnPEPS, NetworkState):
     """Make one with `from_peps`. `mirrored` takes the lattice's columns as the rows."""
 
     ansatz: ClassVar[str] = "tnf"
@@ -47,7 +47,10 @@ class TNF(OnPEPS):
         self, peps: PEPS, recipe: Recipe, mirrored: bool, row: int, compile: bool = False
     ) -> None:
         grid, backend = peps.grid, backend_of(peps.parameters)
-        self.peps, self.recipe, self.parameters = peps, recipe, as_pairs(peps.parameters)
+        super().__init__(peps, as_pairs(peps.parameters))
+        # Another chi would be another wavefunction, so this one does not count as truncated.
+        self.recipe, self.chi = recipe, recipe.chi or "exact"
+        self.derivatives_per_sample = peps.derivatives_per_sample * (4 if self.is_complex else 1)
         if type(mirrored) is not bool or type(compile) is not bool:
             raise ValueError(f"mirrored={mirrored!r} and compile={compile!r} must be booleans.")
         self.orientation = next(o for o in grid.orientations if o.mirrored == mirrored)
@@ -100,8 +103,8 @@ class TNF(OnPEPS):
         return cls(psi, recipe, orientation.mirrored, len(orientation.numbers) // 2, compile)
 
     @property
-    def chi(self) -> int | str:
-        return self.recipe.chi or "exact"
+    def needs_svd(self) -> bool:
+        return self.recipe.chi is not None and self.recipe.method == "svd"
 
     def with_parameters(self, parameters: Array) -> Self:
         return self._on(self._split(parameters)[0])
@@ -123,51 +126,28 @@ class TNF(OnPEPS):
 
     @cached_property
     def for_sampling(self) -> Self:
-        """The same function, for all but derivatives. On a CPU, NumPy is faster than torch."""
-        place = place_of(self.peps.parameters)
-        if self.compile or place.backend != "torch" or not place.on_cpu:
-            return self
-        return self._on(self.peps.with_parameters(to_numpy(self.peps.parameters)))
+        """On a CPU, NumPy is faster than torch."""
+        place = self.amplitude_place
+        return (
+            self.on_host if place.backend == "torch" and place.on_cpu and not self.compile else self
+        )
 
-    def view(self, configs: np.ndarray) -> View:
-        kind = CompiledView if self.compile else View
-        return kind(self.peps.site_tables, self.orientation, self.recipe, configs)
+    @cached_property
+    def contraction(self) -> FixedContraction:
+        tables, mirrored = self.peps.site_tables, self.orientation.mirrored
+        return FixedContraction(tables, self.recipe, mirrored, self.row, self.compile)
 
-    def log_amplitude(self, configs: Any) -> tuple[Array, Array]:
-        """(phase, log|psi|) of configurations (B, sites). A zero amplitude is (0, -inf)."""
-        return in_chunks(self, lambda chunk: self.view(chunk).log_amplitude(self.row), configs)
+    def begin(self, configs: np.ndarray) -> Walk:
+        own = self.for_sampling
+        return FixedWalk(own.contraction, site_states(configs, own.parameters), self.contraction)
 
     def derivatives(self, configs: np.ndarray) -> list[Slice]:
-        """d log(psi) / d(parameters). Each sample gets its own tensors, so one pass gives all."""
+        """d log(psi) / d(parameters), by the backend's automatic differentiation."""
         self.require_derivatives()
-        backend = backend_of(self.parameters)
+        return self.walk(configs).evaluate([], derivatives=True).derivatives
 
-        def log_psi(values: list[Array]) -> tuple[list[Array], list[Array]]:
-            values = [from_pairs(x) for x in values] if self.is_complex else values
-            sites = SampledSites(self.peps.grid, values)
-            view = View(sites, self.orientation, self.recipe, configs)
-            phase, log_abs = view.log_amplitude(self.row)
-            if not self.is_complex:
-                return [log_abs], []
-            turned = phase * backend.conj(backend.stop_gradient(phase))
-            return [log_abs, backend.xp.imag(turned)], []
-
-        _, pull_back = vjp(log_psi, [as_pairs(x) for x in self.sampled_tensors(configs)])
-        one = place_of(self.parameters).put(np.ones(len(configs)))
-        if self.is_complex:
-            parts = zip(pull_back([one, 0 * one]), pull_back([0 * one, one]), strict=True)
-            by_site = [modulus + 1j * angle for modulus, angle in parts]
-        else:
-            by_site = pull_back([one])
-        states = configs.T.copy()
-        return [Slice(x, states[i], self.space.local.dim) for i, x in enumerate(by_site)]
-
-    def walk(self, configs: np.ndarray) -> "TNFWalk":
-        return TNFWalk(self, configs)
-
-    @property
-    def derivatives_per_sample(self) -> int:
-        return self.peps.derivatives_per_sample * (4 if self.is_complex else 1)
+    def surrogate(self) -> PEPS:
+        return self.for_sampling.peps.with_chi(self.chi)
 
     def bytes_per_walker(self, *, derivatives: bool) -> int:
         grid, recipe, tensors = self.peps.grid, self.recipe, self.peps.derivatives_per_sample
@@ -183,9 +163,8 @@ class TNF(OnPEPS):
                 4 * self.orientation.numbers.shape[1] + 16
             ) * step + 2 * sites * recipe.chi**2 * bond
             taped = 8 * sites * step
-        if derivatives:
-            self.require_derivatives()
-        return self._bytes(STACKED * numbers + derivatives * (taped + 16 * tensors))
+        numbers = 3 * numbers + derivatives * (taped + 16 * tensors)
+        return numbers * self._itemsize + 256 * sites
 
     def best_chunk(self) -> int:
         return best_chunk(self.peps.grid, self.recipe, place_of(self.peps.parameters))
@@ -219,37 +198,3 @@ class TNF(OnPEPS):
 
     def __repr__(self) -> str:
         return self._describe(f"chi={self.chi!r}, method={self.recipe.method!r}")
-
-
-class TNFWalk(FreshWalk):
-    """A change is contracted from its own rows to the closing row. The boundaries beyond stay."""
-
-    def __init__(self, psi: TNF, configs: np.ndarray) -> None:
-        self._differentiable, psi = psi, psi.for_sampling
-        super().__init__(psi, configs, static=psi.compile or backend_of(psi.parameters).compiles)
-        self._psi, self._view = psi, psi.view(self.configs)
-        self._charges = np.array([site.charges for site in psi.peps.grid.sites])
-
-    def _reach(self, sites: Sites) -> tuple[int, int]:
-        """(first, -last) of the rows to contract: each half is swept towards the closing row."""
-        rows = [self._psi.row, *(self._psi.orientation.places[site][0] for site in sites)]
-        return min(rows), -max(rows)
-
-    def _possible(self, sites: Sites, states: np.ndarray) -> np.ndarray:
-        gained = self._charges[sites, states] - self._charges[sites, self.configs[:, list(sites)]]
-        return gained.sum(axis=-1) % self._psi.peps.grid.order == 0
-
-    def _contract(
-        self, walkers: np.ndarray, configs: np.ndarray, reach: Any
-    ) -> tuple[Array, Array]:
-        psi, rows = self._psi, range(reach[0], 1 - reach[1])
-        exact = psi.recipe.chi is None
-        view = psi.view(configs) if exact else branch(self._view, walkers, configs, rows)
-        return view.log_amplitude(psi.row)
-
-    def _moved(self, sites: Sites) -> None:
-        places = self._psi.orientation.places
-        self._view.update({places[site]: self.configs[:, site] for site in sites})
-
-    def _derivatives(self) -> list[Slice]:
-        return self._differentiable.derivatives(self.configs)

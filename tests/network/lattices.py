@@ -3,7 +3,8 @@
 import numpy as np
 
 import flatray as fr
-from flatray.network import Grid, SiteTables, View
+from flatray.network import BoundaryEnvironment, Grid, SiteTables
+from flatray_vmc.states.batch import site_states
 
 
 def random_tensors(shape, bond=2, order=2, fermionic=True, charges=(0, 1, 1, 0), seed=0, **place):
@@ -65,7 +66,11 @@ def tables(shape, tensors):
     return SiteTables(grid, grid.slices(tensors))
 
 
+def log_amplitude(sites, recipe, configs, turn=0):
+    states = site_states(configs, sites.logs)
+    return BoundaryEnvironment(sites, sites.grid.orientations[turn], recipe, states).log_amplitude()
+
+
 def amplitudes(sites, recipe, configs, turn=0):
-    view = View(sites, sites.grid.orientations[turn], recipe, configs)
-    phase, log_abs = map(fr.backend.to_numpy, view.log_amplitude())
+    phase, log_abs = map(fr.backend.to_numpy, log_amplitude(sites, recipe, configs, turn))
     return phase * np.exp(log_abs.astype(float))

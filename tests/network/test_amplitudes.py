@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 import flatray as fr
-from flatray.network import Grid, Recipe, SampledSites, SiteTables, View
+from flatray.network import Grid, Recipe, SampledSites, SiteTables
 from tests.network.lattices import (
     amplitudes,
     graded_amplitudes,
+    log_amplitude,
     random_configs,
     random_tensors,
     tables,
@@ -82,7 +83,7 @@ def test_wrong_total_charge_is_zero_and_not_nan(recipe):
     tensors = random_tensors((5, 5), bond=4, dtype="float32")
     sites, configs = tables((5, 5), tensors), random_configs(tensors, 3)
     configs[0, 7] ^= 1
-    phase, log_abs = View(sites, sites.grid.orientations[0], recipe, configs).log_amplitude()
+    phase, log_abs = log_amplitude(sites, recipe, configs)
     assert (phase[0], log_abs[0]) == (0, -np.inf)
     assert np.isfinite(log_abs[1:]).all()
 
@@ -94,7 +95,7 @@ def test_single_precision_does_not_overflow(scale):
     grid, configs = Grid.of(shape, tensors), random_configs(tensors, 2)
     slices = [np.abs(x) for x in grid.slices(tensors)]
     logs = [
-        View(SiteTables(grid, x), grid.orientations[0], recipe, configs).log_amplitude()[1]
+        log_amplitude(SiteTables(grid, x), recipe, configs)[1]
         for x, recipe in (
             (slices, Recipe(6)),
             ([np.float32(x * scale) for x in slices], Recipe(6, basis="gram")),
@@ -109,7 +110,7 @@ def test_the_fit_keeps_a_local_state_of_tiny_weight(basis):
     grid, configs = Grid.of((6, 6), tensors), random_configs(tensors, 8)
     slices = [np.abs(x) * [[1], [1e-15]] for x in grid.slices(tensors)]
     exact, fitted = (
-        View(SiteTables(grid, x), grid.orientations[0], recipe, configs).log_amplitude()[1]
+        log_amplitude(SiteTables(grid, x), recipe, configs)[1]
         for x, recipe in (
             (slices, Recipe()),
             (list(map(np.float32, slices)), Recipe(8, basis=basis)),
@@ -133,7 +134,8 @@ def test_pairs_are_looked_up_only_while_their_tables_are_small():
 def test_tensors_per_sample():
     tensors = random_tensors((5, 6))
     sites, configs = tables((5, 6), tensors), random_configs(tensors, 5)
-    sampled = SampledSites(sites.grid, [sites.sampled(i, configs[:, i]) for i in range(30)])
+    slices = sites.grid.slices(tensors)
+    sampled = SampledSites(sites.grid, [x[configs[:, i]] for i, x in enumerate(slices)])
     for recipe in (Recipe(), Recipe(4)):
         expected = amplitudes(sites, recipe, configs)
         np.testing.assert_allclose(amplitudes(sampled, recipe, configs), expected, rtol=1e-9)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from flatray.network import Environments, Recipe, SiteTables
+from flatray_vmc.states.callbacks import AsCallbacks
 from tests.network.lattices import amplitudes, random_configs, random_tensors, tables
 
 CASES = {
@@ -27,6 +28,14 @@ def setup(case):
     return tables(shape, tensors), recipe, random_configs(tensors, 6), tensors[0].shape[4]
 
 
+def walk(sites, recipe, configs):
+    return AsCallbacks(Environments(sites, recipe, list(configs.T)))
+
+
+def derivatives_of(walk):
+    return [s.values for s in walk.evaluate([], derivatives=True).derivatives]
+
+
 def groups_of(n_sites, rng):
     """Every site, every pair, and some groups of three and four."""
     groups = [g for k in (1, 2) for g in itertools.combinations(range(n_sites), k)]
@@ -46,7 +55,7 @@ def test_signed_ratios_of_any_change(case):
     rng = np.random.default_rng(0)
     groups = groups_of(configs.shape[1], rng)
     changes = [(g, rng.integers(dim, size=(2, len(configs), len(g)))) for g in groups]
-    ratios, _ = Environments(sites, recipe, configs).evaluate(changes, False)
+    ratios, _ = walk(sites, recipe, configs).evaluate(changes)
     new = np.concatenate([changed(configs, g, s) for g, states in changes for s in states])
     expected = amplitudes(sites, Recipe(), new).reshape(np.shape(ratios))
     np.testing.assert_allclose(ratios, expected / amplitudes(sites, Recipe(), configs), rtol=1e-7)
@@ -58,7 +67,7 @@ def test_environments_stay_right_during_sweeps(case):
     rng = np.random.default_rng(0)
     groups = groups_of(configs.shape[1], rng)
     groups = [groups[i] for i in rng.permutation(len(groups))[:60]]
-    environments, current = Environments(sites, recipe, configs), configs.copy()
+    environments, current = walk(sites, recipe, configs), configs.copy()
     visited, trials = [], []
 
     def move(i, states, ratio):
@@ -73,8 +82,8 @@ def test_environments_stay_right_during_sweeps(case):
 
     for _ in range(2):
         environments.sweep(groups, move)
-        after = environments.evaluate([], True)[1]
-        fresh = Environments(sites, recipe, current).evaluate([], True)[1]
+        after = derivatives_of(environments)
+        fresh = derivatives_of(walk(sites, recipe, current))
         np.testing.assert_allclose(np.hstack(after), np.hstack(fresh), atol=1e-7)
     assert sorted(visited) == sorted(2 * list(range(len(groups))))
     np.testing.assert_array_equal(environments.configs, current)
@@ -87,8 +96,9 @@ def test_environments_stay_right_during_sweeps(case):
 def test_derivatives_match_finite_differences(case):
     sites, recipe, configs, _ = setup(case)
     rng = np.random.default_rng(0)
-    derivatives = Environments(sites, recipe, configs).evaluate([], True)[1]
-    slices = [sites.sampled(i, np.arange(d)) for i, (d, _) in enumerate(sites.grid.slice_shapes)]
+    derivatives = derivatives_of(walk(sites, recipe, configs))
+    shape, _, options = CASES[case]
+    slices = sites.grid.slices(random_tensors(shape, seed=3, **options))
     psi = amplitudes(sites, Recipe(), configs)
     for site, derivative in enumerate(derivatives):
         # psi is linear in each tensor, so a step of any size is exact.

@@ -21,7 +21,8 @@ from flatray_vmc.physics import (
     exact_matrix,
     hubbard,
 )
-from flatray_vmc.sampling import NumericalFault, Sampling, SamplingWarning, local_values
+from flatray_vmc.sampling import NumericalFault, Sampling, SamplingWarning
+from tests.vmc.local import local_values
 from tests.vmc.toy import Toy, ToyWalk, toy
 
 H = hubbard(Square((2, 2)), U=4, n_up=2, n_down=2)
@@ -41,10 +42,10 @@ def test_local_values_are_rows_of_the_matrix_and_share_their_changes(monkeypatch
         return evaluate(walk, changes, **options)
 
     monkeypatch.setattr(ToyWalk, "evaluate", recorded)
-    walk = psi.walk(H.space.enumerate())
-    local = local_values(walk, [H, 2 * H])
+    configs = H.space.enumerate()
+    local = local_values(psi, configs, [H, 2 * H])
     np.testing.assert_allclose(local[:, 1], 2 * (exact_matrix(H) @ psi.vector()) / psi.vector())
-    local_values(walk, [H])
+    local_values(psi, configs, [H])
     assert asked[0] == asked[1]
 
 

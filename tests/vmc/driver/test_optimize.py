@@ -17,7 +17,8 @@ from flatray_vmc.physics import (
     exact_ground_state,
     hubbard,
 )
-from flatray_vmc.sampling import NumericalFault, Sampling, SamplingWarning, local_values
+from flatray_vmc.sampling import NumericalFault, Sampling, SamplingWarning
+from tests.vmc.local import local_values
 from tests.vmc.toy import ToyWalk, toy
 
 H = hubbard(Square((2, 2)), U=4, n_up=2, n_down=1)
@@ -41,7 +42,10 @@ def test_the_force_is_half_the_gradient_under_full_summation(dtype, phases):
     hamiltonian = with_flux()
     psi = toy(H.space, spread=0, phases=phases, place=Place(dtype=dtype))
     walk = psi.walk(H.space.enumerate())
-    local, slices = local_values(walk, [hamiltonian]), walk.evaluate([], derivatives=True)[1]
+    local, slices = (
+        local_values(psi, walk.configs, [hamiltonian]),
+        walk.evaluate([], derivatives=True)[1],
+    )
     jacobian = Jacobian([slices], psi.parameters, Ranks())
     force = jacobian.adjoint_times(jacobian.as_rows(local[:, 0]))
     move = np.random.default_rng(0).normal(size=2 * len(force)).view(complex)

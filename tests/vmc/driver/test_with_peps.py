@@ -11,6 +11,7 @@ from flatray_vmc.physics import Square, exact_energy, exact_expectation, hubbard
 from flatray_vmc.sampling import Sampler, Sampling, SamplingWarning
 from flatray_vmc.sampling.blur import blurred_samples
 from flatray_vmc.start import random_peps, simple_update
+from tests.vmc.local import batch
 from tests.vmc.sampling.born import born_p_value
 
 
@@ -108,9 +109,9 @@ def test_the_memory_of_a_walker_is_within_its_estimate(t_prime):
     H = hubbard(Square((6, 6)), U=8, t_prime=t_prime, n_up=18, n_down=18)
     psi = random_peps(H.space, bond_dim=4, chi=16, dtype="float32")
     configs = H.space.random(np.random.default_rng(0).random((16, 36)))
-    blurred_samples(psi, psi.walk(configs[:1]), H, 0, np.zeros(1))  # Builds the tables.
+    blurred_samples(batch(psi, configs[:1]), H, 0, np.zeros(1))  # Builds the tables.
     tracemalloc.start()
-    blurred_samples(psi, psi.walk(configs), H, 0, np.zeros(16))
+    blurred_samples(batch(psi, configs), H, 0, np.zeros(16))
     peak = tracemalloc.get_traced_memory()[1] / 16
     tracemalloc.stop()
     estimate = Sampler(psi, H, Sampling(), 1).bytes_of(psi, derivatives=True)

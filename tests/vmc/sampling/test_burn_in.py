@@ -8,7 +8,7 @@ import pytest
 from flatray_vmc.driver import optimize, sample
 from flatray_vmc.physics import Square, heisenberg
 from flatray_vmc.sampling import Sampler, Sampling
-from flatray_vmc.sampling.burn_in import annealed, equilibrate_roughly
+from flatray_vmc.sampling.burn_in import annealed, warm_up
 from flatray_vmc.states.neural import NeuralPEPS, NeuralWalk
 from tests.vmc.states.cases import electrons, peps
 from tests.vmc.toy import toy
@@ -52,7 +52,7 @@ def test_only_a_weak_network_burns_in_on_its_peps(strength, sweeps, monkeypatch)
     monkeypatch.setattr(NeuralWalk, "sweep", lambda *given: counted.append(original(*given)))
     sampler = Sampler(psi, H, Sampling(samples=64, burn_in=8, threads=1), 1)
     sampler.fit(psi.bytes_per_walker(derivatives=False), {}, psi)
-    assert H.space.contains(equilibrate_roughly(sampler, psi, None)).all()
+    assert H.space.contains(warm_up(sampler, psi, None)).all()
     assert len(counted) == sweeps
 
 

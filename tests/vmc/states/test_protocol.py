@@ -9,6 +9,7 @@ from flatray.backend import Place, place_of, to_numpy
 from flatray_vmc.driver import measure, optimize
 from flatray_vmc.physics import exact_expectation
 from flatray_vmc.states import ANSATZES
+from flatray_vmc.states.batch import Batch
 from tests.vmc.states.cases import (
     CASES,
     amplitudes,
@@ -144,6 +145,6 @@ def test_optimising_lowers_the_energy_that_measuring_finds(name):
 @pytest.mark.parametrize("name", ["tnf", "nn"])
 def test_numpy_names_the_extra_before_any_work(name, monkeypatch):
     psi, H = case(name)
-    monkeypatch.delattr(type(psi), "log_amplitude")
+    monkeypatch.delattr(Batch, "log_abs")
     with pytest.raises(ValueError, match=r"'numpy' lacks.*flatray\[torch\]"):
-        optimize(psi, H)
+        optimize(psi, H, kernels="eager")

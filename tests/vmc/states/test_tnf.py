@@ -5,14 +5,14 @@ import pytest
 
 from flatray.backend import Place, capture, to_numpy
 from flatray.linalg.basis import BASES
-from flatray.network import View
+from flatray.network import BoundaryEnvironment
 from flatray_vmc.driver import measure, optimize
 from flatray_vmc.physics import Square, exact_energy, exact_expectation, heisenberg
-from flatray_vmc.sampling import local_values
 from flatray_vmc.start import grow, simple_update
 from flatray_vmc.states import TNF
 from flatray_vmc.states.tnf import RECIPE_VERSION
 from tests.network.lattices import graded_amplitudes
+from tests.vmc.local import local_values
 from tests.vmc.states.cases import (
     amplitudes,
     assert_derivatives,
@@ -88,9 +88,9 @@ def test_a_walk_on_torch_itself_equals_one_on_numpy(monkeypatch):
     psi, H = case("tnf-gram", "torch")
     configs = random_configs(H.space, 2)
     assert isinstance(psi.for_sampling.parameters, np.ndarray)
-    wanted = local_values(psi.walk(configs), [H])
+    wanted = local_values(psi, configs, [H])
     monkeypatch.setattr(psi, "for_sampling", psi)
-    np.testing.assert_allclose(local_values(psi.walk(configs), [H]), wanted, rtol=1e-7)
+    np.testing.assert_allclose(local_values(psi, configs, [H]), wanted, rtol=1e-7)
 
 
 def test_the_recipe_is_saved_whole_and_no_place_changes_it():
@@ -120,13 +120,13 @@ def test_only_the_rows_from_a_change_to_the_closing_row_are_absorbed(monkeypatch
     H = spins((8, 4))
     walk, absorbed = tnf(H).walk(np.array([[0, 1] * 15 + [1, 1], [0, 0] + [1] * 17 + [0] * 13])), []
     walk.evaluate([((0, 1), walk.configs[None, :, :2])])
-    original = View._absorb
+    original = BoundaryEnvironment._absorb
 
     def counting(view, old, r, from_below):
-        absorbed.append((r, view.states.shape[2]))
+        absorbed.append((r, len(view.states[r, 0])))
         return original(view, old, r, from_below)
 
-    monkeypatch.setattr(View, "_absorb", counting)
+    monkeypatch.setattr(BoundaryEnvironment, "_absorb", counting)
     for row, wanted in ((2, [2, 3]), (4, []), (6, [6, 5])):
         absorbed.clear()
         sites = (4 * row, 4 * row + 1)
@@ -186,7 +186,7 @@ def test_compiled_rows_give_the_same_energies_and_compile_once(method, compiler,
     for seed in range(2):
         psi = psi.with_parameters(psi.parameters + 0.1)
         configs = random_configs(H.space, 3, seed)
-        found, wanted = (local_values(x.walk(configs), [H]) for x in (psi, moved(psi, "numpy")))
+        found, wanted = (local_values(x, configs, [H]) for x in (psi, moved(psi, "numpy")))
         np.testing.assert_allclose(found, wanted, rtol=1e-7)
         counts.append(len(capture._graphs))
     assert counts == [1, 1]

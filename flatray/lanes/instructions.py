@@ -1,0 +1,35 @@
+"""The instructions of the interpreter.
+
+An instruction is six 32-bit words: (operation, out, a, b, c, table). `out`, `a`, `b` and `c` are
+addresses of buffers, counted in vectors. The table holds sizes, and then the byte offsets within
+those buffers at which to read and write; equal operations share one. `kernels.py` lays each out.
+"""
+
+WORDS = 6
+
+ELEMENTWISE = {
+    **dict.fromkeys(["copy", "abs", "sqrt", "log", "exp"], 1),
+    **dict.fromkeys(["add", "subtract", "multiply", "divide", "remainder", "maximum"], 2),
+    **dict.fromkeys(["equal", "not_equal", "less", "less_equal"], 2),
+    "where": 3,
+}
+"""With the number of operands."""
+
+LARGEST_TILE = 4
+
+PRODUCTS = {
+    (rows, columns): f"product_{rows}x{columns}"
+    for rows in range(1, LARGEST_TILE + 1)
+    for columns in range(1, LARGEST_TILE + 1)
+}
+
+KERNELS = (
+    *ELEMENTWISE,
+    *PRODUCTS.values(),
+    *("sum", "largest", "dot", "look_up", "gather", "basis", "invert", "load", "store"),
+)
+
+OPERATIONS = {name: number for number, name in enumerate(("stop", "call", "return", *KERNELS))}
+
+READ_AT_ONCE = 16
+"""The bytes that `look_up` reads from a row at a time, which may reach beyond the row's end."""

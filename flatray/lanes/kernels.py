@@ -1,0 +1,307 @@
+"""What each instruction does, to one vector of samples at a time.
+
+No kernel branches on a number or mixes lanes, so a sample's results depend on nothing else.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+
+from flatray.lanes import elementary
+from flatray.lanes.instructions import ELEMENTWISE, PRODUCTS, READ_AT_ONCE
+from flatray.lanes.ir import INDEX, POINTER, Function, Value, Variable
+
+
+def _larger(a: Value, b: Value) -> Value:
+    return a.chosen(a > b, b)
+
+
+def _truth(compare: Callable[[Value, Value], Value]) -> Callable[[Value, Value], Value]:
+    return lambda a, b: a.like(1).chosen(compare(a, b), 0)
+
+
+_FORMULAS: dict[str, Callable[..., Value]] = {
+    "copy": lambda a: a,
+    "abs": abs,
+    "sqrt": lambda a: a.intrinsic("sqrt"),
+    "log": elementary.log,
+    "exp": elementary.exp,
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "remainder": lambda a, b: a - b * elementary.floor(a / b),
+    "maximum": _larger,
+    "equal": _truth(Value.equals),
+    "not_equal": _truth(Value.differs),
+    "less": _truth(operator.lt),
+    "less_equal": _truth(operator.le),
+    "where": lambda condition, a, b: a.chosen(condition.differs(0), b),
+}
+
+_SIDE_BY_SIDE = 4
+"""Independent sums in flight, since each addition waits some cycles for the one before."""
+
+
+class Kernel(Function):
+    """kernel(out, a, b, c, table, samples), where `samples` is the number of lanes in use."""
+
+    def __init__(self, module: Any, name: str, dtype: str, lanes: int) -> None:
+        super().__init__(module, f"lanes_{name}", [POINTER] * 5 + [INDEX])
+        self.out, self.a, self.b, self.c, self.table, self.samples = self.arguments
+        self.info, self.lanes, self.itemsize = np.finfo(dtype), lanes, np.dtype(dtype).itemsize
+        self.number = ir.FloatType() if self.itemsize == 4 else ir.DoubleType()
+        self.vector, self.width = ir.VectorType(self.number, lanes), lanes * self.itemsize
+        self.zero = self.constant(self.vector, 0)
+        tiles = {product: tile for tile, product in PRODUCTS.items()}
+        if name in ELEMENTWISE:
+            self._elementwise(name)
+        elif name in tiles:
+            self._product(*tiles[name])
+        else:
+            getattr(self, f"_{name}")()
+        self.builder.ret_void()
+
+    def _sizes(self, count: int) -> list[Value]:
+        """The head of the table, and a pointer to the rest."""
+        return [*(self.table.word(k) for k in range(count)), self.table + 4 * count]
+
+    def _read(self, pointer: Value) -> Value:
+        return pointer.load(self.vector)
+
+    def _elementwise(self, name: str) -> None:
+        """Table: n; n times (out, each operand)."""
+        (n, offsets), arity = self._sizes(1), ELEMENTWISE[name]
+        for i in self.range(n):
+            at = offsets + i * (4 * (1 + arity))
+            given = [self._read(self.arguments[k] + at.word(k)) for k in range(1, 1 + arity)]
+            (self.out + at.word()).store(_FORMULAS[name](*given))
+
+    def _product(self, height: int, width: int) -> None:
+        """out[i, j] = sum over k of a[row i + k] b[column j + k], a tile in registers at a time.
+
+        Table: matrices, tiles down, tiles across, depth; then for each matrix: (k in a, k in b)
+        for each k, the rows, the columns, and each tile's places in `out`.
+        """
+        matrices, down, across, depth, start = self._sizes(4)
+        cursor = Variable(start)
+        for _ in self.range(matrices):
+            inner = cursor.value
+            rows = inner + depth * 8
+            columns = rows + down * (4 * height)
+            cursor.value = columns + across * (4 * width)
+            for i in self.range(down):
+                a = [self.a + rows.word(i * height + r) for r in range(height)]
+                for j in self.range(across):
+                    b = [self.b + columns.word(j * width + c) for c in range(width)]
+                    sums = [Variable(self.zero) for _ in range(height * width)]
+                    for k in self.range(depth):
+                        in_a, in_b = inner.word(k * 2), inner.word(k * 2 + 1)
+                        self._add_outer(sums, [x + in_a for x in a], [x + in_b for x in b])
+                    for k, total in enumerate(sums):
+                        (self.out + cursor.value.word(k)).store(total.value)
+                    cursor.value += 4 * len(sums)
+
+    def _add_outer(self, sums: list[Variable], left: list[Value], right: list[Value]) -> None:
+        """The shorter side stays in registers while the longer passes by."""
+        places = np.arange(len(sums)).reshape(len(left), len(right))
+        if len(left) < len(right):
+            left, right, places = right, left, places.T
+        held = [self._read(x) for x in right]
+        for pointer, row in zip(left, places, strict=True):
+            x = self._read(pointer)
+            for y, k in zip(held, row, strict=True):
+                sums[k].value = sums[k].value.plus_product(x, y)
+
+    def _fold(
+        self, n: Value, step: Callable[[Value, Value], Value], merge: Callable[..., Value]
+    ) -> Value:
+        """`total = step(total, i)` for i up to n, from zero."""
+        totals, whole = [Variable(self.zero) for _ in range(_SIDE_BY_SIDE)], n & -_SIDE_BY_SIDE
+        for i in self.range(0, whole, _SIDE_BY_SIDE):
+            for k, total in enumerate(totals):
+                total.value = step(total.value, i + k)
+        for i in self.range(whole, n):
+            totals[0].value = step(totals[0].value, i)
+        a, b, c, d = (total.value for total in totals)
+        return merge(merge(a, b), merge(c, d))
+
+    def _reduce(self, arity: int, step: Callable[..., Value], merge: Callable[..., Value]) -> None:
+        """Table: results, n; for each result: out, and n times (each operand)."""
+        results, n, start = self._sizes(2)
+        for j in self.range(results):
+            row = start + j * (n * arity + 1) * 4
+
+            def add(total: Value, i: Value, row: Value = row) -> Value:
+                at = (self.arguments[k] + row.word(i * arity + k) for k in range(1, 1 + arity))
+                return step(total, *map(self._read, at))
+
+            (self.out + row.word()).store(self._fold(n, add, merge))
+
+    def _sum(self) -> None:
+        self._reduce(1, operator.add, operator.add)
+
+    def _largest(self) -> None:
+        self._reduce(1, lambda total, x: _larger(abs(x), total), _larger)
+
+    def _dot(self) -> None:
+        self._reduce(2, Value.plus_product, operator.add)
+
+    def _rows(self, pointer: Value, count: Value) -> list[Value]:
+        """Each lane's row number. One out of range becomes 0, so that no read goes astray."""
+        x = self._read(pointer)
+        rows = elementary.integers(x.chosen((x > 0) & (x < 2.0**30), 0))
+        lanes = (rows.lane(k).cast("zext", INDEX) for k in range(self.lanes))
+        return [row.chosen(row < count, 0) for row in lanes]
+
+    def _look_up(self) -> None:
+        """out[j] = a[b[j]] for a matrix `a` that all samples share.
+
+        Table: indices, rows, length, padded length; for each index: its place in b, and the places
+        in `out`. Short pieces of each lane's row are read and transposed.
+        """
+        indices, count, length, padded, start = self._sizes(4)
+        piece = READ_AT_ONCE // self.itemsize
+        for j in self.range(indices):
+            at = start + j * (padded + 1) * 4
+            rows = self._rows(self.b + at.word(), count)
+            rows = [self.a + row * length * self.itemsize for row in rows]
+            for t in self.range(0, padded, piece):
+                kind = ir.VectorType(self.number, piece)
+                pieces = [(row + t * self.itemsize).load(kind) for row in rows]
+                entries = _transposed([_joined(pieces[k::piece]) for k in range(piece)])
+                for k in reversed(range(piece)):  # The padding's place is overwritten.
+                    (self.out + at.word(t + (k + 1))).store(entries[k])
+
+    def _gather(self) -> None:
+        """out[j] = a[b[j]] for each sample's own `a`.
+
+        Table: indices, rows, length; the places in `a`; for each index as in `look_up`.
+        """
+        indices, count, length, places = self._sizes(3)
+        for j in self.range(indices):
+            at = places + (count * length + j * (length + 1)) * 4
+            rows = [places + row * length * 4 for row in self._rows(self.b + at.word(), count)]
+            for t in self.range(length):
+                x = self.zero
+                for k, row in enumerate(rows):
+                    x = x.with_lane(k, (self.a + row.word(t) + k * self.itemsize).load(self.number))
+                (self.out + at.word(t + 1)).store(x)
+
+    def _basis(self) -> None:
+        """Gram-Schmidt in place, on matrices stored by columns. Table: matrices, m, n, parts.
+
+        Each column is projected twice, and rescaled before each time. What rounding leaves of a
+        dependent column is as good a new direction as any. Only a column of which the second
+        projection again leaves next to nothing becomes zero. With two parts, the rows alternate
+        between real and imaginary, and each odd column is i times the one before.
+        """
+        matrices, m, n, parts, _ = self._sizes(4)
+        stride = m * self.width
+        for g in self.range(matrices):
+            first = self.out + g * n * stride
+            for j in self.range(0, n, parts):
+                column = first + j * stride
+
+                def entry(i: Value, column: Value = column) -> Value:
+                    return self._read(column + i * self.width)
+
+                for _ in self.range(2):
+                    size = self._fold(m, lambda total, i: _larger(abs(entry(i)), total), _larger)
+                    self._scale(column, m, 1 / (size + float(self.info.smallest_normal)))
+                    for k in self.range(0, j & -4, 4):
+                        self._project(column, [first + (k + d) * stride for d in range(4)], m)
+                    for k in self.range(j & -4, j & -2, 2):
+                        self._project(column, [first + (k + d) * stride for d in range(2)], m)
+                    for k in self.range(j & -2, j):
+                        self._project(column, [first + k * stride], m)
+                norm = self._fold(m, lambda x, i: x.plus_product(entry(i), entry(i)), operator.add)
+                self._scale(column, m, self.zero.chosen(norm < 1e-3, 1 / norm.intrinsic("sqrt")))
+                with self.when(parts > 1):
+                    for i in self.range(0, m, 2):
+                        (column + stride + i * self.width).store(self.zero - entry(i + 1))
+                        (column + stride + (i + 1) * self.width).store(entry(i))
+
+    def _scale(self, column: Value, m: Value, factor: Value) -> None:
+        for i in self.range(0, m * self.width, self.width):
+            (column + i).store(self._read(column + i) * factor)
+
+    def _project(self, column: Value, others: list[Value], m: Value) -> None:
+        overlaps = [Variable(self.zero) for _ in others]
+        for i in self.range(0, m * self.width, self.width):
+            x = self._read(column + i)
+            for overlap, other in zip(overlaps, others, strict=True):
+                overlap.value = overlap.value.plus_product(x, self._read(other + i))
+        factors = [self.zero - overlap.value for overlap in overlaps]
+        for i in self.range(0, m * self.width, self.width):
+            x = self._read(column + i)
+            for factor, other in zip(factors, others, strict=True):
+                x = x.plus_product(factor, self._read(other + i))
+            (column + i).store(x)
+
+    def _invert(self) -> None:
+        """Inverses of upper triangular matrices, by rows. Table: matrices, n; the places in `a`.
+
+        A pivot at the level of rounding gets a row and a column of zeros.
+        """
+        matrices, n, places = self._sizes(2)
+        for g in self.range(matrices):
+
+            def given(k: Value, g: Value = g) -> Value:
+                return self._read(self.a + places.word(g * n * n + k))
+
+            out = self.out + g * n * n * self.width
+            size = self._fold(n * n, lambda total, k: _larger(abs(given(k)), total), _larger)
+            for step in self.range(n):
+                i = n - 1 - step
+                pivot = given(i * n + i)
+                factor = self.zero.chosen(abs(pivot) <= size * self.info.eps**0.75, 1 / pivot)
+                for j in self.range(n):
+                    rest = Variable(self.zero.like(1).chosen(i.equals(j), 0))
+                    for k in self.range(i + 1, j + 1):
+                        rest.value -= given(i * n + k) * self._read(out + (k * n + j) * self.width)
+                    (out + (i * n + j) * self.width).store(rest.value * factor)
+
+    def _exchange(self, rows: Value, lanes: Value, inwards: bool) -> None:
+        """Table: n, the length of a sample's row, the first column; the places among the lanes.
+
+        Spare lanes repeat the last sample.
+        """
+        n, length, first, places = self._sizes(3)
+        for k in self.range(self.lanes if inwards else self.samples):
+            row = (
+                rows
+                + (k.chosen(k < self.samples, self.samples - 1) * length + first) * self.itemsize
+            )
+            for i in self.range(n):
+                ends = row + i * self.itemsize, lanes + places.word(i) + k * self.itemsize
+                ends[inwards].store(ends[not inwards].load(self.number))
+
+    def _load(self) -> None:
+        self._exchange(self.a, self.out, True)
+
+    def _store(self) -> None:
+        self._exchange(self.out, self.a, False)
+
+
+def _joined(pieces: list[Value]) -> Value:
+    while len(pieces) > 1:
+        both = range(2 * pieces[0].raw.type.count)
+        pieces = [a.shuffled(b, both) for a, b in zip(pieces[::2], pieces[1::2], strict=True)]
+    return pieces[0]
+
+
+def _transposed(vectors: list[Value]) -> list[Value]:
+    """Transpose each square of n vectors by n lanes. Shuffles within 16 bytes are the quickest."""
+    n, lanes = len(vectors), vectors[0].raw.type.count
+
+    def zipped(a: Value, b: Value, half: int) -> Value:
+        picks = [k - k % n + half * n // 2 + k % n // 2 + k % 2 * lanes for k in range(lanes)]
+        return a.shuffled(b, picks)
+
+    for _ in range(n.bit_length() - 1):
+        vectors = [zipped(vectors[k // 2], vectors[(k + n) // 2], k % 2) for k in range(n)]
+    return vectors

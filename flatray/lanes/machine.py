@@ -1,0 +1,153 @@
+"""The interpreter as machine code for this processor: compiled once, and kept on disk."""
+
+import contextlib
+import ctypes
+import functools
+import hashlib
+import os
+import tempfile
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+TARGETS = {
+    "avx512": (64, "+avx512f,+avx512dq,+avx512vl,+avx2,+fma"),
+    "avx2": (32, "+avx2,+fma"),
+    "portable": (16, ""),
+}
+"""The bytes of a vector register, and the features that it takes. The widest comes first."""
+
+_SOURCES = ("instructions", "ir", "elementary", "kernels", "interpreter")
+_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 6, *[ctypes.c_int64] * 3)
+_compiling = threading.Lock()
+
+
+class CompilerUnavailable(RuntimeError):
+    """This machine cannot make or run the interpreter."""
+
+
+@dataclass(frozen=True, eq=False)
+class Machine:
+    target: str
+    dtype: str
+    lanes: int
+    tile: tuple[int, int]
+    """The rows and columns of a product that fit the registers."""
+    run: Callable[..., None]
+    """See `interpreter`. It runs without the GIL."""
+    engine: Any
+    """Owns the code."""
+
+
+def machine(dtype: str) -> Machine:
+    """For a real dtype, on the target that FLATRAY_TARGET names, or else on the widest."""
+    with _compiling:
+        found = _machine(dtype, os.environ.get("FLATRAY_TARGET", ""))
+    if isinstance(found, str):
+        raise CompilerUnavailable(found)
+    return found
+
+
+@functools.cache
+def _machine(dtype: str, target: str) -> Machine | str:
+    if target not in ("", *TARGETS):
+        raise ValueError(
+            f"FLATRAY_TARGET={target!r} must be one of {', '.join(TARGETS)}, or unset."
+        )
+    try:
+        return _load(dtype, target)
+    except (ImportError, OSError, RuntimeError) as error:
+        return f"{type(error).__name__}: {error}"
+
+
+def targets() -> list[str]:
+    """Those that this processor runs."""
+    from llvmlite import binding
+
+    try:
+        present = set(binding.get_host_cpu_features().flatten().split(","))
+    except RuntimeError:
+        present = set()
+    return [name for name, (_, needed) in TARGETS.items() if {*needed.split(",")} <= {*present, ""}]
+
+
+def _load(dtype: str, target: str) -> Machine:
+    import llvmlite
+    from llvmlite import binding
+
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    binding.check_jit_execution()
+    target = target or targets()[0]
+    if target not in targets():
+        raise RuntimeError(f"This processor lacks FLATRAY_TARGET={target}.")
+    (width, features), triple = TARGETS[target], binding.get_process_triple()
+    lanes = width // np.dtype(dtype).itemsize
+    name = hashlib.sha256(f"{llvmlite.__version__} {triple} {features} {dtype} {lanes}".encode())
+    for source in _SOURCES:
+        name.update(Path(__file__).with_name(f"{source}.py").read_bytes())
+    file = f"{target}-{dtype}-{name.hexdigest()[:24]}"
+    if (code := _read(file)) is None:
+        _write(file, code := compile_interpreter(dtype, lanes, triple, features))
+    engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _compiler(triple, features))
+    engine.add_object_file(binding.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    if not (address := engine.get_function_address("run")):
+        raise RuntimeError("LLVM could not load the interpreter.")
+    many_registers = target == "avx512" or triple.startswith(("aarch64", "arm64"))
+    tile = (4, 4) if many_registers else (3, 4)
+    return Machine(target, dtype, lanes, tile, _SIGNATURE(address), engine)
+
+
+def _compiler(triple: str, features: str) -> Any:
+    from llvmlite import binding
+
+    # No processor is named, so that the unlike nodes of a cluster round alike and share a file.
+    target = binding.Target.from_triple(triple)
+    return target.create_target_machine(features=features, opt=2, jit=True)
+
+
+def compile_interpreter(dtype: str, lanes: int, triple: str, features: str) -> bytes:
+    """An object file."""
+    from llvmlite import binding
+
+    from flatray.lanes.interpreter import interpreter
+
+    compiler, module = (
+        _compiler(triple, features),
+        binding.parse_assembly(interpreter(dtype, lanes)),
+    )
+    module.triple, module.data_layout = triple, str(compiler.target_data)
+    options = binding.create_pipeline_tuning_options(speed_level=2)
+    options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False
+    passes = binding.create_pass_builder(compiler, options)
+    passes.getModulePassManager().run(module, passes)
+    return compiler.emit_object(module)
+
+
+def _folder() -> Path:
+    if chosen := os.environ.get("FLATRAY_CACHE"):
+        return Path(chosen)
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "flatray"
+
+
+def _read(file: str) -> bytes | None:
+    """A file starts with the checksum of the rest, so that a damaged one is never run."""
+    with contextlib.suppress(OSError, RuntimeError):
+        data = (_folder() / file).read_bytes()
+        if hashlib.sha256(data[32:]).digest() == data[:32]:
+            return data[32:]
+    return None
+
+
+def _write(file: str, code: bytes) -> None:
+    """Ranks that start together each replace the file whole. Without a cache, each run compiles."""
+    with contextlib.suppress(OSError, RuntimeError):
+        _folder().mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=_folder()) as own:
+            (Path(own) / file).write_bytes(hashlib.sha256(code).digest() + code)
+            os.replace(Path(own) / file, _folder() / file)

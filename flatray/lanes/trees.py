@@ -1,0 +1,45 @@
+"""The arrays within nested tuples, lists and containers, apart from all else about them."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from flatray.lanes.traced import Traced
+
+_LEAF = object()
+
+
+def flatten(tree: Any) -> tuple[list[Any], Hashable]:
+    """The NumPy or recorded arrays, and a structure for `unflatten`."""
+    leaves: list[Any] = []
+
+    def visit(x: Any) -> Hashable:
+        if type(x) is np.ndarray or type(x) is Traced:
+            leaves.append(x)
+            return _LEAF
+        if hasattr(x, "tree_flatten"):
+            children, rest = x.tree_flatten()
+            return type(x), rest, tuple(map(visit, children))
+        if isinstance(x, tuple | list):
+            return type(x), None, tuple(map(visit, x))
+        return None, x, ()
+
+    return leaves, visit(tree)
+
+
+def unflatten(structure: Hashable, leaves: Sequence[Any]) -> Any:
+    return _build(structure, iter(leaves))
+
+
+def _build(structure: Any, leaves: Iterator[Any]) -> Any:
+    if structure is _LEAF:
+        return next(leaves)
+    cls, rest, children = structure
+    if cls is None:
+        return rest
+    children = [_build(child, leaves) for child in children]
+    if hasattr(cls, "tree_unflatten"):
+        return cls.tree_unflatten(rest, children)
+    make: Callable[[list[Any]], Any] = getattr(cls, "_make", cls)
+    return make(children)

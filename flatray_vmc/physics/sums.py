@@ -1,0 +1,98 @@
+"""Sums of products of one-site factors for a batch of configurations, on any backend."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from flatray.backend import Array, Table, backend_of
+from flatray.network.walk import take_rows
+from flatray_vmc.physics.local import LocalSpace
+from flatray_vmc.physics.terms import Factor, Term, Terms, is_odd, reversal_sign
+
+
+def on_backend(table: Table, like: Array, dtype: str | None = None) -> Array:
+    return backend_of(like).constant(table, like, dtype)
+
+
+def rows_of(x: Array, table: Table) -> Array:
+    return take_rows(x, on_backend(table, x))
+
+
+class Sums:
+    """Row i of the result is the sum of the rows `members[i]` of some arrays, joined."""
+
+    def __init__(self, members: Sequence[Sequence[int]]) -> None:
+        by_length = defaultdict(list)
+        for i, rows in enumerate(members):
+            by_length[len(rows)].append(i)
+        self._empty = by_length.pop(0, [])
+        self._tables = [Table(np.array([members[i] for i in own])) for own in by_length.values()]
+        order = np.zeros(len(members), np.int64)
+        filled = [i for own in by_length.values() for i in own]
+        order[filled], order[self._empty] = range(len(filled)), len(filled)
+        self._order = Table(order)
+
+    def __call__(self, parts: Sequence[Array], zero: Array) -> Array:
+        """`zero` is a row (1, ...) of zeros."""
+        xp = backend_of(zero).xp
+        joined = xp.concat(list(parts)) if len(parts) > 1 else parts[0] if parts else None
+        sums = [xp.sum(rows_of(joined, table), axis=1) for table in self._tables]
+        sums += [zero] * bool(self._empty)
+        return rows_of(xp.concat(sums) if len(sums) > 1 else sums[0], self._order)
+
+
+class Weights:
+    """The value of each of some sums of terms."""
+
+    def __init__(self, local: LocalSpace, sums: Sequence[Terms], is_real: bool) -> None:
+        self._dim, by_length = local.dim, defaultdict(list)
+        identity = (Factor(0, 0, (1,) * local.dim),)
+        for row, terms in enumerate(sums):
+            for term, value in terms.items():
+                by_length[len(term) or 1].append((row, term or identity, value))
+        members: list[list[int]] = [[] for _ in sums]
+        for position, (row, _, _) in enumerate(x for alike in by_length.values() for x in alike):
+            members[row].append(position)
+        self._sums = Sums(members)
+        self._products = [_tabulated(local, alike, is_real) for alike in by_length.values()]
+        odd = (is_odd(f.flip, local) for terms in sums for term in terms for f in term)
+        self._parities = Table(np.array(local.parities)) if any(odd) else None
+
+    def __call__(self, states: Array, dtype: str) -> Array:
+        """(sums, B), for states (sites, B)."""
+        backend, codes = backend_of(states), states
+        if self._parities is not None:
+            parities = take_rows(on_backend(self._parities, states), states)
+            codes = (
+                states + (backend.xp.cumulative_sum(parities, axis=0) - parities) % 2 * self._dim
+            )
+        parts = []
+        for factors in self._products:
+            product: Array = 1
+            for sites, starts, elements in factors:
+                entries = rows_of(codes, sites) + on_backend(starts, states)
+                product = product * take_rows(on_backend(elements, states, dtype), entries)
+            parts.append(product)
+        return self._sums(parts, backend.astype(backend.xp.zeros_like(states[:1, :]), dtype))
+
+
+def _tabulated(
+    local: LocalSpace, terms: list[tuple[int, Term, complex]], is_real: bool
+) -> list[tuple[Table, Table, Table]]:
+    """For each factor of terms of one length: its sites, where its elements start, and those.
+
+    An element is looked up by its site's state and the parity of all earlier sites, which is the
+    Jordan-Wigner string. That parity is the bra's, hence the reversal sign.
+    """
+    coefficients = np.array([[value * reversal_sign(term, local)] for _, term, value in terms])
+    tables = []
+    for k, factors in enumerate(zip(*(term for _, term, _ in terms), strict=True)):
+        elements = np.array([x.elements for x in factors], complex) * (1 if k else coefficients)
+        signs = np.array([[-1 if is_odd(x.flip, local) else 1] for x in factors])
+        elements = np.hstack([elements, signs * elements]).ravel()
+        sites, starts = np.array([x.site for x in factors]), 2 * local.dim * np.arange(len(factors))
+        tables.append(
+            (Table(sites), Table(starts[:, None]), Table(elements.real if is_real else elements))
+        )
+    return tables

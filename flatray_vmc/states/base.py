@@ -1,0 +1,143 @@
+"""All that the sampler, the optimisers and the files ask of a wavefunction.
+
+Configurations are host integer arrays of shape (B, sites). Parameters, amplitudes and derivatives
+live on the state's backend.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, ClassVar, Protocol, Self
+
+import numpy as np
+
+from flatray.backend import Array, Place, place_of
+from flatray.network.walk import Group, Walk
+from flatray_vmc.physics import Space
+from flatray_vmc.states.afresh import FreshWalk
+from flatray_vmc.states.callbacks import CallbackWalk, FromCallbacks
+
+
+class Contraction(Protocol):
+    """A state's arrays, nested as `flatray.lanes.call` takes them, and how to walk on them."""
+
+    def walk(self, states: Sequence[Array]) -> Walk: ...
+
+
+class State:
+    """An immutable variational wavefunction.
+
+    A subclass needs `space`, `parameters`, `with_parameters` and `log_amplitude` to be sampled.
+    Its walk must give derivatives for it to be optimised. The rest has defaults.
+    """
+
+    ansatz: ClassVar[str]
+    """Its name in run files and saved states."""
+    space: Space
+    parameters: Array
+    """All variational parameters, as one vector."""
+
+    def with_parameters(self, parameters: Array) -> Self:
+        """The same ansatz with other parameters, which also set its backend, dtype and device."""
+        raise self._lacks("with_parameters")
+
+    def log_amplitude(self, configs: Any) -> tuple[Array, Array]:
+        """(phase, log|psi|), each (B,). A zero amplitude is (0, -inf)."""
+        raise self._lacks("log_amplitude")
+
+    def eager_log_amplitude(self, configs: Any) -> tuple[Array, Array]:
+        """The same without the compiled kernels."""
+        return self.log_amplitude(configs)
+
+    def suited_to(self, space: Space) -> Self:
+        """The state with the particle numbers of `space`, if its own were only guessed."""
+        return self
+
+    @cached_property
+    def amplitude_place(self) -> Place:
+        """Complex if the amplitudes are, whatever the parameters."""
+        return place_of(self.parameters)
+
+    # Walks
+
+    def begin(self, configs: np.ndarray) -> Walk:
+        """The sampler's walk, from configurations of non-zero amplitude."""
+        return FromCallbacks(self.walk(configs))
+
+    def walk(self, configs: np.ndarray) -> CallbackWalk:
+        """The same in callback form. By default each ratio takes a whole amplitude."""
+        return FreshWalk(self, configs, static=False)
+
+    @cached_property
+    def recordable(self) -> Contraction | None:
+        """On NumPy arrays, if its walk can be recorded for the compiled kernels."""
+        return None
+
+    @cached_property
+    def for_sampling(self) -> "State":
+        """The same function where it runs fastest eagerly, for all but derivatives."""
+        return self
+
+    def surrogate(self) -> "State | None":
+        """A cheaper state of nearly the same amplitudes, for most of a burn-in."""
+        return None
+
+    def require_derivatives(self, compiled: bool = False) -> None:
+        """Raise a ValueError if its walks cannot give them."""
+
+    # Truncation
+
+    @cached_property
+    def chi(self) -> int | str | None:
+        """The bond of the boundaries or "exact", if the state has boundaries."""
+        return None
+
+    @cached_property
+    def truncates(self) -> bool:
+        """Whether amplitudes are approximate, so that a larger `chi` gives better ones."""
+        return False
+
+    def with_chi(self, chi: int | str, method: str | None = None) -> Self:
+        raise self._lacks("with_chi")
+
+    # Sizes
+
+    @cached_property
+    def derivatives_per_sample(self) -> int:
+        return self.parameters.shape[0]
+
+    @cached_property
+    def bytes_of_tables(self) -> int:
+        """The memory that all walks share."""
+        return 0
+
+    def bytes_per_walker(self, *, derivatives: bool) -> int:
+        """An upper estimate of the working memory of a walk, per configuration."""
+        return 4096 * self.space.n_sites + 32 * derivatives * self.derivatives_per_sample
+
+    def bytes_for_changes(self, groups: Sequence[Group], *, derivatives: bool) -> int:
+        """`bytes_per_walker`, if only these groups of sites will change."""
+        return self.bytes_per_walker(derivatives=derivatives)
+
+    def best_chunk(self) -> int:
+        """The number of configurations per eager walk that runs fastest, memory permitting."""
+        return 1024
+
+    # Files
+
+    def to_record(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """JSON settings and host arrays that define the state, apart from its space."""
+        raise self._lacks("to_record")
+
+    @classmethod
+    def from_record(
+        cls,
+        space: Space,
+        settings: Mapping[str, Any],
+        arrays: Mapping[str, np.ndarray],
+        place: Place,
+    ) -> Self:
+        raise cls._lacks("from_record")
+
+    @classmethod
+    def _lacks(cls, name: str) -> NotImplementedError:
+        return NotImplementedError(f"This needs the method `{name}`. Add it to {cls.__name__}.")

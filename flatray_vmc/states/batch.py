@@ -1,0 +1,98 @@
+"""Running functions of a walk on a batch of configurations: through their recording, or eagerly."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, Literal, TypeAlias, get_args
+
+import numpy as np
+
+from flatray import lanes
+from flatray.backend import Array, backend_of, to_numpy
+from flatray.network.walk import Walk, columns
+from flatray_vmc.parallel import world
+from flatray_vmc.states.base import State
+from flatray_vmc.validation import one_of
+
+Kernels: TypeAlias = Literal["auto", "compiled", "eager"]
+KERNELS = get_args(Kernels)
+
+Task: TypeAlias = Callable[[Walk, Any, Any], Any]
+"""task(walk, shared, batched), a pure function of backend arrays; see `flatray.lanes.call`."""
+
+
+def find_machine(psi: State, kernels: str) -> lanes.Machine | None:
+    """The interpreter that runs the walks of `psi`, or None if they run eagerly."""
+    if one_of("kernels", kernels, KERNELS) == "eager":
+        return None
+    if psi.recordable is None:
+        if kernels == "compiled":
+            raise ValueError(
+                "kernels='compiled' needs a PEPS or TNF with method='fit', an MPS or a graph "
+                f"state, on the CPU. Use kernels='auto' for {psi!r}."
+            )
+        return None
+    try:
+        return lanes.machine(np.finfo(psi.amplitude_place.dtype).dtype.name)
+    except lanes.CompilerUnavailable as error:
+        advice = "Install llvmlite, or choose kernels='eager'."
+        if kernels == "compiled":
+            raise ValueError(f"The kernels cannot be compiled here ({error}). {advice}") from error
+        _say_once(f"The kernels cannot be compiled here ({error}), so they run slowly. {advice}")
+        return None
+
+
+@functools.cache
+def _say_once(message: str) -> None:
+    if world().is_root:
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
+
+
+def site_states(configs: np.ndarray, like: Array) -> list[Array]:
+    """Host configurations as each site's states on a backend."""
+    by_site = backend_of(like).like(np.array(configs.T, np.int64, order="C"), like)
+    return [by_site[site, :] for site in range(configs.shape[1])]
+
+
+def _from_the_start(shared: Any, batched: Any) -> Any:
+    (task, contraction, shared), (configs, batched) = shared, batched
+    return task(contraction.walk(columns(configs)), shared, batched)
+
+
+def _log_amplitude(walk: Walk, shared: Any, batched: Any) -> tuple[Array, Array]:
+    return walk.log_amplitude()
+
+
+class Batch:
+    """An eager walk lasts from one task to the next. A recorded one starts anew from `configs`."""
+
+    def __init__(
+        self, psi: State, configs: np.ndarray, machine: lanes.Machine | None = None
+    ) -> None:
+        self.psi, self.configs, self.machine = psi, configs, machine
+
+    @functools.cached_property
+    def _walk(self) -> Walk:
+        return self.psi.begin(self.configs)
+
+    def at(self, configs: np.ndarray) -> "Batch":
+        return Batch(self.psi, configs, self.machine)
+
+    def run(self, task: Task, shared: Any = (), batched: Any = ()) -> Any:
+        """The arguments are host arrays. The results stay on the backend that made them."""
+        if self.machine is not None:
+            arguments = (task, self.psi.recordable, shared), (self.configs, batched)
+            return lanes.call(_from_the_start, *arguments, self.machine)
+        like = self._walk.like
+        backend, (arrays, structure) = backend_of(like), lanes.flatten((shared, batched))
+        dtypes = (backend.dtype_name(like) if x.dtype.kind == "f" else None for x in arrays)
+        arrays = [backend.like(x, like, dtype) for x, dtype in zip(arrays, dtypes, strict=True)]
+        return task(self._walk, *lanes.unflatten(structure, arrays))
+
+    def log_amplitude(self) -> tuple[Array, Array]:
+        if self.machine is not None:
+            return self.run(_log_amplitude)
+        return self.psi.for_sampling.eager_log_amplitude(self.configs)
+
+    def log_abs(self) -> np.ndarray:
+        return to_numpy(self.log_amplitude()[1])

@@ -1,0 +1,129 @@
+"""What the states that are one tensor network have in common."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from flatray import FlatArray, Index
+from flatray.backend import Array, backend_of, place_of, to_numpy
+from flatray.network.walk import Walk
+from flatray_vmc.physics import Space
+from flatray_vmc.states.afresh import in_chunks
+from flatray_vmc.states.base import Contraction, State
+from flatray_vmc.states.batch import Batch, Kernels, find_machine, site_states
+from flatray_vmc.states.callbacks import AsCallbacks, CallbackWalk
+
+
+class NetworkState(State):
+    """Its amplitudes, ratios and derivatives all come from the walk of its `contraction`."""
+
+    @cached_property
+    def contraction(self) -> Contraction:
+        raise NotImplementedError
+
+    @property
+    def needs_svd(self) -> bool:
+        """The interpreter has none."""
+        return False
+
+    @property
+    def _itemsize(self) -> int:
+        return np.dtype(self.amplitude_place.dtype).itemsize
+
+    def _forget(self) -> None:
+        """Drop all that a copy has cached of its original."""
+        for name in list(vars(self)):
+            if isinstance(getattr(type(self), name, None), cached_property):
+                del vars(self)[name]
+
+    @cached_property
+    def on_host(self) -> Self:
+        if self.amplitude_place.backend == "numpy":
+            return self
+        return self.with_parameters(to_numpy(self.parameters))
+
+    @cached_property
+    def recordable(self) -> Contraction | None:
+        if self.needs_svd or not self.amplitude_place.on_cpu:
+            return None
+        return self.on_host.contraction
+
+    def begin(self, configs: np.ndarray) -> Walk:
+        return self.contraction.walk(site_states(configs, self.parameters))
+
+    def walk(self, configs: np.ndarray) -> CallbackWalk:
+        return AsCallbacks(self.begin(self.space.check(configs)))
+
+    def log_amplitude(self, configs: Any, *, kernels: Kernels = "auto") -> tuple[Array, Array]:
+        """(phase, log|psi|) of configurations (B, sites). A zero amplitude is (0, -inf).
+
+        On torch and JAX "auto" is eager, so that these libraries can differentiate the result.
+        """
+        backend = backend_of(self.parameters)
+        machine = find_machine(self, kernels) if kernels != "auto" or backend.on_host else None
+        if machine is None:
+            return self.eager_log_amplitude(configs)
+        found = Batch(self, self.space.check(configs), machine).log_amplitude()
+        phase, log_abs = (backend.like(np.ascontiguousarray(x), self.parameters) for x in found)
+        return phase, log_abs
+
+    def eager_log_amplitude(self, configs: Any) -> tuple[Array, Array]:
+        def contract(chunk: np.ndarray) -> tuple[Array, Array]:
+            return self.contraction.walk(site_states(chunk, self.parameters)).log_amplitude()
+
+        return in_chunks(self, contract, configs)
+
+
+def joined(slices: Sequence[Array]) -> Array:
+    """The inverse of `by_site`."""
+    backend = backend_of(slices[0])
+    return backend.xp.concat([backend.reshape(x, (-1,)) for x in slices])
+
+
+def check_one_place(tensors: Sequence[FlatArray]) -> None:
+    places = {place_of(x.matrices) for x in tensors}
+    if len(places) > 1:
+        raise ValueError(f"The tensors need one backend, dtype and device, but have {places}.")
+
+
+def by_site(parameters: Array, shapes: Sequence[tuple[int, int]]) -> list[Array]:
+    backend, ends = backend_of(parameters), itertools.accumulate(map(math.prod, shapes))
+    return [
+        backend.reshape(parameters[end - math.prod(shape) : end], shape)
+        for end, shape in zip(ends, shapes, strict=True)
+    ]
+
+
+def check_sites(
+    space: Space, fermionic: bool, physical: Sequence[Index], site_charges: Sequence[int]
+) -> None:
+    """Raise unless tensors with these physical legs and charges can be a state in `space`."""
+    local, order = space.local, physical[0].order
+    if fermionic != local.fermionic or (fermionic and order % 2):
+        raise ValueError(
+            f"{local.name} sites need tensors with fermionic={local.fermionic}, but these are "
+            f"Z{order} with fermionic={fermionic}."
+        )
+    for site, index in enumerate(physical):
+        if index.size != local.dim or (
+            local.fermionic and tuple(index.charges % 2) != tuple(local.parities)
+        ):
+            raise ValueError(
+                f"The physical leg of site {site} has the charges {index.charges.tolist()}, but "
+                f"{local.name} sites have {local.dim} states of parities {local.parities}. "
+                "Make the leg with Index.from_charges."
+            )
+    # The particle numbers fix the total charge, so one configuration speaks for all.
+    config = space.example[0]
+    needed = sum(index.charges[state] for index, state in zip(physical, config, strict=True))
+    total = sum(site_charges)
+    if space.counts and (total - needed) % order:
+        raise ValueError(
+            f"The tensors' charges add up to {total % order} mod {order}, but the "
+            f"configurations of {space} have {needed % order}, so their amplitudes "
+            "are zero. Change the particle numbers, or the charge of one tensor."
+        )

@@ -1,0 +1,14 @@
+"""The sampler's view of a state, for tests that call its parts."""
+
+from flatray_vmc.sampling.local import LocalValues
+from flatray_vmc.states.adapter import as_state
+from flatray_vmc.states.batch import Batch, find_machine
+
+
+def batch(psi, configs, kernels="eager"):
+    psi = as_state(psi)
+    return Batch(psi, configs, find_machine(psi, kernels))
+
+
+def local_values(psi, configs, operators, kernels="eager"):
+    return LocalValues(psi.space, operators)(batch(psi, configs, kernels))
