@@ -23,9 +23,19 @@ PRODUCTS = {
     for columns in range(1, LARGEST_TILE + 1)
 }
 
+WIDEST_THIN = {1: 4, 2: 4, 3: 3}
+"""For products over so short a depth: how many columns of `b` fit 16 registers."""
+
+THIN_PRODUCTS = {
+    (depth, columns): f"thin_{depth}x{columns}"
+    for depth, widest in WIDEST_THIN.items()
+    for columns in range(1, widest + 1)
+}
+
 KERNELS = (
     *ELEMENTWISE,
     *PRODUCTS.values(),
+    *THIN_PRODUCTS.values(),
     *("sum", "largest", "dot", "look_up", "gather", "basis", "invert", "load", "store"),
 )
 

@@ -11,7 +11,7 @@ import numpy as np
 from llvmlite import ir
 
 from flatray.lanes import elementary
-from flatray.lanes.instructions import ELEMENTWISE, PRODUCTS, READ_AT_ONCE
+from flatray.lanes.instructions import ELEMENTWISE, PRODUCTS, READ_AT_ONCE, THIN_PRODUCTS
 from flatray.lanes.ir import INDEX, POINTER, Function, Value, Variable
 
 
@@ -45,6 +45,8 @@ _FORMULAS: dict[str, Callable[..., Value]] = {
 _SIDE_BY_SIDE = 4
 """Independent sums in flight, since each addition waits some cycles for the one before."""
 
+_COLUMNS_AT_ONCE = 8
+
 
 class Kernel(Function):
     """kernel(out, a, b, c, table, samples), where `samples` is the number of lanes in use."""
@@ -57,10 +59,13 @@ class Kernel(Function):
         self.vector, self.width = ir.VectorType(self.number, lanes), lanes * self.itemsize
         self.zero = self.constant(self.vector, 0)
         tiles = {product: tile for tile, product in PRODUCTS.items()}
+        thin = {product: shape for shape, product in THIN_PRODUCTS.items()}
         if name in ELEMENTWISE:
             self._elementwise(name)
         elif name in tiles:
             self._product(*tiles[name])
+        elif name in thin:
+            self._thin(*thin[name])
         else:
             getattr(self, f"_{name}")()
         self.builder.ret_void()
@@ -104,6 +109,31 @@ class Kernel(Function):
                     for k, total in enumerate(sums):
                         (self.out + cursor.value.word(k)).store(total.value)
                     cursor.value += 4 * len(sums)
+
+    def _thin(self, depth: int, width: int) -> None:
+        """A product whose sums are so short that some whole columns of `b` stay in registers.
+
+        The table is that of `_product` with tiles of one row, but these go down before across.
+        """
+        matrices, down, across, _, start = self._sizes(4)
+        cursor = Variable(start)
+        for _ in self.range(matrices):
+            inner = cursor.value
+            rows = inner + depth * 8
+            columns = rows + down * 4
+            cursor.value = columns + across * (4 * width)
+            a = [self.a + inner.word(2 * k) for k in range(depth)]
+            for j in self.range(across):
+                b = [self.b + columns.word(j * width + c) for c in range(width)]
+                held = [[self._read(x + inner.word(2 * k + 1)) for k in range(depth)] for x in b]
+                for i in self.range(down):
+                    row = [self._read(x + rows.word(i)) for x in a]
+                    for c, column in enumerate(held):
+                        total = row[0] * column[0]
+                        for x, y in zip(row[1:], column[1:], strict=True):
+                            total = total.plus_product(x, y)
+                        (self.out + cursor.value.word(c)).store(total)
+                    cursor.value += 4 * width
 
     def _add_outer(self, sums: list[Variable], left: list[Value], right: list[Value]) -> None:
         """The shorter side stays in registers while the longer passes by."""
@@ -170,9 +200,7 @@ class Kernel(Function):
             rows = self._rows(self.b + at.word(), count)
             rows = [self.a + row * length * self.itemsize for row in rows]
             for t in self.range(0, padded, piece):
-                kind = ir.VectorType(self.number, piece)
-                pieces = [(row + t * self.itemsize).load(kind) for row in rows]
-                entries = _transposed([_joined(pieces[k::piece]) for k in range(piece)])
+                entries = self._across([row + t * self.itemsize for row in rows])
                 for k in reversed(range(piece)):  # The padding's place is overwritten.
                     (self.out + at.word(t + (k + 1))).store(entries[k])
 
@@ -194,49 +222,55 @@ class Kernel(Function):
     def _basis(self) -> None:
         """Gram-Schmidt in place, on matrices stored by columns. Table: matrices, m, n, parts.
 
-        Each column is projected twice, and rescaled before each time. What rounding leaves of a
-        dependent column is as good a new direction as any. Only a column of which the second
-        projection again leaves next to nothing becomes zero. With two parts, the rows alternate
-        between real and imaginary, and each odd column is i times the one before.
+        Each column is projected twice. What rounding leaves of a dependent column is as good a new
+        direction as any. Only a column of which the second projection again leaves next to nothing
+        becomes zero. With two parts, the rows alternate between real and imaginary, and each odd
+        column is i times the one before.
         """
         matrices, m, n, parts, _ = self._sizes(4)
-        stride = m * self.width
+        stride, tiny = m * self.width, float(self.info.smallest_normal / self.info.eps)
         for g in self.range(matrices):
             first = self.out + g * n * stride
             for j in self.range(0, n, parts):
-                column = first + j * stride
+                column, removed = first + j * stride, Variable(self.zero)
 
                 def entry(i: Value, column: Value = column) -> Value:
                     return self._read(column + i * self.width)
 
                 for _ in self.range(2):
-                    size = self._fold(m, lambda total, i: _larger(abs(entry(i)), total), _larger)
-                    self._scale(column, m, 1 / (size + float(self.info.smallest_normal)))
-                    for k in self.range(0, j & -4, 4):
-                        self._project(column, [first + (k + d) * stride for d in range(4)], m)
-                    for k in self.range(j & -4, j & -2, 2):
-                        self._project(column, [first + (k + d) * stride for d in range(2)], m)
-                    for k in self.range(j & -2, j):
-                        self._project(column, [first + k * stride], m)
-                norm = self._fold(m, lambda x, i: x.plus_product(entry(i), entry(i)), operator.add)
-                self._scale(column, m, self.zero.chosen(norm < 1e-3, 1 / norm.intrinsic("sqrt")))
+                    removed.value = self.zero
+                    for k in self.range(0, j, _COLUMNS_AT_ONCE):
+                        count = (j - k).chosen(j - k < _COLUMNS_AT_ONCE, _COLUMNS_AT_ONCE)
+                        for known in range(1, _COLUMNS_AT_ONCE + 1):
+                            with self.when(count.equals(known)):
+                                others = [first + (k + d) * stride for d in range(known)]
+                                self._project(column, others, stride, removed)
+                size = self._fold(m, lambda total, i: _larger(abs(entry(i)), total), _larger)
+                scale = self.zero.chosen(size < removed.value * 0.01 + tiny, 1 / size)
+
+                def add_square(total: Value, i: Value, scale: Value = scale) -> Value:
+                    return total.plus_product(x := entry(i) * scale, x)
+
+                norm = _larger(self.zero.like(0.5), self._fold(m, add_square, operator.add))
+                scale = scale / norm.intrinsic("sqrt")
+                for i in self.range(m):
+                    (column + i * self.width).store(entry(i) * scale)
                 with self.when(parts > 1):
                     for i in self.range(0, m, 2):
                         (column + stride + i * self.width).store(self.zero - entry(i + 1))
                         (column + stride + (i + 1) * self.width).store(entry(i))
 
-    def _scale(self, column: Value, m: Value, factor: Value) -> None:
-        for i in self.range(0, m * self.width, self.width):
-            (column + i).store(self._read(column + i) * factor)
-
-    def _project(self, column: Value, others: list[Value], m: Value) -> None:
+    def _project(self, column: Value, others: list[Value], end: Value, largest: Variable) -> None:
+        """Take the other columns out of one, and note the `largest` overlap."""
         overlaps = [Variable(self.zero) for _ in others]
-        for i in self.range(0, m * self.width, self.width):
+        for i in self.range(0, end, self.width):
             x = self._read(column + i)
             for overlap, other in zip(overlaps, others, strict=True):
                 overlap.value = overlap.value.plus_product(x, self._read(other + i))
         factors = [self.zero - overlap.value for overlap in overlaps]
-        for i in self.range(0, m * self.width, self.width):
+        for factor in factors:
+            largest.value = _larger(abs(factor), largest.value)
+        for i in self.range(0, end, self.width):
             x = self._read(column + i)
             for factor, other in zip(factors, others, strict=True):
                 x = x.plus_product(factor, self._read(other + i))
@@ -268,17 +302,32 @@ class Kernel(Function):
     def _exchange(self, rows: Value, lanes: Value, inwards: bool) -> None:
         """Table: n, the length of a sample's row, the first column; the places among the lanes.
 
-        Spare lanes repeat the last sample.
+        Spare lanes repeat the last sample, so they also store what it stores.
         """
-        n, length, first, places = self._sizes(3)
-        for k in self.range(self.lanes if inwards else self.samples):
-            row = (
-                rows
-                + (k.chosen(k < self.samples, self.samples - 1) * length + first) * self.itemsize
-            )
-            for i in self.range(n):
-                ends = row + i * self.itemsize, lanes + places.word(i) + k * self.itemsize
+        (n, length, first, places), last = self._sizes(3), self.samples - 1
+        samples = (last.chosen(last < k, k) for k in range(self.lanes))
+        starts = [rows + (k * length + first) * self.itemsize for k in samples]
+        piece = READ_AT_ONCE // self.itemsize
+        for t in self.range(0, n & -piece, piece):
+            vectors = [lanes + places.word(t + k) for k in range(piece)]
+            pieces = [start + t * self.itemsize for start in starts]
+            if inwards:
+                for vector, x in zip(vectors, self._across(pieces), strict=True):
+                    vector.store(x)
+                continue
+            for k, x in enumerate(_transposed(list(map(self._read, vectors)))):
+                for lane in range(0, self.lanes, piece):
+                    pieces[lane + k].store(x.shuffled(x, range(lane, lane + piece)))
+        for t in self.range(n & -piece, n):
+            for k, start in enumerate(starts):
+                ends = start + t * self.itemsize, lanes + places.word(t) + k * self.itemsize
                 ends[inwards].store(ends[not inwards].load(self.number))
+
+    def _across(self, pointers: list[Value]) -> list[Value]:
+        """A short piece from each lane's pointer, as a vector for each of its entries."""
+        piece = READ_AT_ONCE // self.itemsize
+        pieces = [x.load(ir.VectorType(self.number, piece)) for x in pointers]
+        return _transposed([_joined(pieces[k::piece]) for k in range(piece)])
 
     def _load(self) -> None:
         self._exchange(self.a, self.out, True)

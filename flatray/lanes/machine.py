@@ -35,8 +35,8 @@ class Machine:
     target: str
     dtype: str
     lanes: int
-    tile: tuple[int, int]
-    """The rows and columns of a product that fit the registers."""
+    sums: int
+    """How many of a product fit the registers."""
     run: Callable[..., None]
     """See `interpreter`. It runs without the GIL."""
     engine: Any
@@ -99,8 +99,7 @@ def _load(dtype: str, target: str) -> Machine:
     if not (address := engine.get_function_address("run")):
         raise RuntimeError("LLVM could not load the interpreter.")
     many_registers = target == "avx512" or triple.startswith(("aarch64", "arm64"))
-    tile = (4, 4) if many_registers else (3, 4)
-    return Machine(target, dtype, lanes, tile, _SIGNATURE(address), engine)
+    return Machine(target, dtype, lanes, 16 if many_registers else 12, _SIGNATURE(address), engine)
 
 
 def _compiler(triple: str, features: str) -> Any:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from flatray.lanes.instructions import PRODUCTS, READ_AT_ONCE
+from flatray.lanes.instructions import LARGEST_TILE, PRODUCTS, READ_AT_ONCE, THIN_PRODUCTS, WIDEST_THIN
 from flatray.lanes.machine import Machine
 from flatray.lanes.patterns import Pattern, in_order
 
@@ -66,7 +66,7 @@ class Tables:
     """Each method returns the position of a table among all `words`."""
 
     def __init__(self, machine: Machine) -> None:
-        self._tile, self._itemsize = machine.tile, np.dtype(machine.dtype).itemsize
+        self._sums, self._itemsize = machine.sums, np.dtype(machine.dtype).itemsize
         self._width = machine.lanes * self._itemsize
         self.known: dict[Any, Any] = {}
         self._parts: list[np.ndarray] = []
@@ -134,12 +134,15 @@ class Tables:
         (count, depth), regions = in_a.shape, []
         places = self._offsets(Access(in_order((*rows.shape, columns.shape[1])), out))
         inner = np.stack([in_a, in_b], axis=2).reshape(count, -1)
-        for i, height in _tiles(rows.shape[1], self._tile[0]):
-            for j, width in _tiles(columns.shape[1], self._tile[1]):
+        thin = depth in WIDEST_THIN
+        widest = WIDEST_THIN[depth] if thin else min(columns.shape[1], LARGEST_TILE)
+        highest = 1 if thin else min(self._sums // widest, LARGEST_TILE)
+        for i, height in _tiles(rows.shape[1], highest):
+            for j, width in _tiles(columns.shape[1], widest):
                 down, across = (i.stop - i.start) // height, (j.stop - j.start) // width
-                tiles = places[:, i, j].reshape(count, down, height, across, width).swapaxes(2, 3)
-                body = np.hstack([inner, rows[:, i], columns[:, j], tiles.reshape(count, -1)])
-                regions.append(
-                    (PRODUCTS[height, width], self._add((count, down, across, depth), body))
-                )
+                tiles = places[:, i, j].reshape(count, down, height, across, width)
+                tiles = np.moveaxis(tiles, 3, 1 if thin else 2).reshape(count, -1)
+                body = np.hstack([inner, rows[:, i], columns[:, j], tiles])
+                kernel = THIN_PRODUCTS[depth, width] if thin else PRODUCTS[height, width]
+                regions.append((kernel, self._add((count, down, across, depth), body)))
         return regions

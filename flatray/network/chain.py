@@ -179,7 +179,8 @@ class LeftRightEnvironments:
             else:
                 tensor = some(self._tensors[k], samples)
             if k < last:
-                partial = _extend(partial, tensor, link.forward, (k + 1 - first) % self._every == 0)
+                rescale = (k + 1 - first) % self._every == 0 and k + 1 < last
+                partial = _extend(partial, tensor, link.forward, rescale)
         after, log = _some_of_partial(self.after(last), samples)
         return Scaled(_close(partial[0], tensor, after, link.forward, link.close), partial[1] + log)
 
