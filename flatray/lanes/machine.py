@@ -22,7 +22,6 @@ TARGETS = {
 """The bytes of a vector register, and the features that it takes. The widest comes first."""
 
 _SOURCES = ("instructions", "ir", "elementary", "kernels", "interpreter")
-_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 6, *[ctypes.c_int64] * 3)
 _compiling = threading.Lock()
 
 
@@ -39,8 +38,22 @@ class Machine:
     """How many of a product fit the registers."""
     run: Callable[..., None]
     """See `interpreter`. It runs without the GIL."""
-    engine: Any
+    _add_block: Callable[..., None]
+    _engine: Any
     """Owns the code."""
+
+    def add_block(
+        self, matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray, block: np.ndarray
+    ) -> None:
+        """matrix[np.ix_(rows, columns)] += block, ten times faster and without the GIL."""
+        if matrix.dtype.kind == "c":
+            columns = (2 * columns[:, None] + [0, 1]).ravel()
+        arrays = [matrix, np.ascontiguousarray(block, matrix.dtype)]
+        arrays += [np.ascontiguousarray(x, np.int64) for x in (rows, columns)]
+        assert matrix.flags.c_contiguous and matrix.real.dtype == self.dtype
+        self._add_block(
+            *(x.ctypes.data for x in arrays), len(rows), len(columns), matrix.strides[0]
+        )
 
 
 def machine(dtype: str) -> Machine:
@@ -55,9 +68,7 @@ def machine(dtype: str) -> Machine:
 @functools.cache
 def _machine(dtype: str, target: str) -> Machine | str:
     if target not in ("", *TARGETS):
-        raise ValueError(
-            f"FLATRAY_TARGET={target!r} must be one of {', '.join(TARGETS)}, or unset."
-        )
+        raise ValueError(f"FLATRAY_TARGET={target!r} must be one of {', '.join(TARGETS)}.")
     try:
         return _load(dtype, target)
     except (ImportError, OSError, RuntimeError) as error:
@@ -96,10 +107,14 @@ def _load(dtype: str, target: str) -> Machine:
     engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _compiler(triple, features))
     engine.add_object_file(binding.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    if not (address := engine.get_function_address("run")):
-        raise RuntimeError("LLVM could not load the interpreter.")
-    many_registers = target == "avx512" or triple.startswith(("aarch64", "arm64"))
-    return Machine(target, dtype, lanes, 16 if many_registers else 12, _SIGNATURE(address), engine)
+
+    def function(name: str, pointers: int) -> Callable[..., None]:
+        if not (address := engine.get_function_address(name)):
+            raise RuntimeError("LLVM could not load the interpreter.")
+        return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * pointers, *[ctypes.c_int64] * 3)(address)
+
+    sums = 16 if target == "avx512" or triple.startswith(("aarch64", "arm64")) else 12
+    return Machine(target, dtype, lanes, sums, function("run", 6), function("add_block", 4), engine)
 
 
 def _compiler(triple: str, features: str) -> Any:

@@ -10,7 +10,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from flatray.lanes.instructions import LARGEST_TILE, PRODUCTS, READ_AT_ONCE, THIN_PRODUCTS, WIDEST_THIN
+from flatray.lanes.instructions import (
+    LARGEST_TILE,
+    PRODUCTS,
+    READ_AT_ONCE,
+    THIN_PRODUCTS,
+    WIDEST_THIN,
+)
 from flatray.lanes.machine import Machine
 from flatray.lanes.patterns import Pattern, in_order
 

@@ -2,7 +2,7 @@
 
 from flatray.linalg.basis import BASES
 from flatray.network.boundary import Recipe
-from flatray.network.costs import best_chunk, choose_recipe, table_size, working_size
+from flatray.network.costs import best_chunk, choose_recipe, table_size, working_dtype, working_size
 from flatray.network.environments import Environments, GridContraction
 from flatray.network.fixed import FixedContraction, FixedWalk
 from flatray.network.grid import Grid
@@ -25,5 +25,6 @@ __all__ = [
     "best_chunk",
     "choose_recipe",
     "table_size",
+    "working_dtype",
     "working_size",
 ]

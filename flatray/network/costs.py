@@ -1,8 +1,11 @@
 """Choosing how to contract a grid, and how many samples at a time."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
-from flatray.backend import Place, get_backend
+from flatray.backend import Array, Backend, Place, backend_of, get_backend
 from flatray.network.boundary import Recipe
 from flatray.network.grid import Grid
 from flatray.network.sites import pair_entries
@@ -31,10 +34,32 @@ def choose_recipe(grid: Grid, chi: int | str, method: str, place: Place) -> Reci
     return Recipe(int(chi - chi % g), method, basis=_fastest_basis(place))
 
 
-def _fastest_basis(place: Place) -> str:
+def _has_double(backend: Backend) -> bool:
     try:
-        get_backend(place.backend).dtype("float64")
+        backend.dtype("float64")
     except ValueError:
+        return False
+    return True
+
+
+def working_dtype(slices: Sequence[Array], recipe: Recipe) -> str:
+    """That of the tensors, but in double precision for the fit of tensors with many zeros.
+
+    Such tensors have a symmetry or a padding that their legs do not declare. The fit then meets
+    directions whose weight is 1e-10 of the largest in one step and decisive in the next.
+    """
+    backend = backend_of(slices[0])
+    dtype, xp = backend.dtype_name(slices[0]), backend.xp
+    double = np.result_type(dtype, np.float64).name
+    fitted = recipe.chi is not None and recipe.method == "fit"
+    if dtype == double or not fitted or not _has_double(backend) or backend.is_traced(slices[0]):
+        return dtype
+    zeros = sum(xp.count_nonzero(xp.abs(x) < 1e-6 * backend.largest(x)[:, None]) for x in slices)
+    return double if 4 * zeros > sum(math.prod(x.shape) for x in slices) else dtype
+
+
+def _fastest_basis(place: Place) -> str:
+    if not _has_double(get_backend(place.backend)):
         return "householder"
     single = place.dtype in ("float32", "complex64")
     return "gram" if single or not place.on_cpu else "householder"

@@ -126,16 +126,18 @@ class Stepper:
         # Walkers given before the first step come from another state.
         if configs is None or len(configs) != sampler.walkers or not self.steps:
             configs = warm_up(sampler, psi, configs, self.steps)
-        blur = self.optimizer.blur
+        blur, machine = self.optimizer.blur, sampler.machine_of(psi)
         samples = draw(sampler, psi, self.hamiltonian, configs, blur=blur, step=self.steps)
         rate = self.optimizer.rate(self.steps, self._energy_scale)
         with np.errstate(all="ignore"):
             jacobian = Jacobian(
                 samples.derivatives,
-                to_numpy(psi.parameters) if sampler.machine_of(psi) else psi.parameters,
+                to_numpy(psi.parameters) if machine else psi.parameters,
                 sampler.ranks,
                 self.plan.workspace,
                 samples.weights,
+                sampler.chunking.threads,
+                machine,
             )
             update = natural_update(
                 jacobian,

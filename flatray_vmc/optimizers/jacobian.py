@@ -5,18 +5,22 @@ device, in slices and not centred. Vectors and small matrices are host arrays in
 and centring happens there: it projects out the vector sqrt(w).
 """
 
+import functools
 import itertools
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from flatray.backend import Array, backend_of, place_of
+from flatray.lanes import Machine
 from flatray.network.walk import Slice
+from flatray_vmc.optimizers.overlaps import by_choice, masked_tile, sparse_rows
 from flatray_vmc.parallel import Ranks
+from flatray_vmc.parallel.threads import on_threads
 
 
-class Stretch(NamedTuple):
+class ParameterBlock(NamedTuple):
     """Where the parameters of one slice lie."""
 
     start: int
@@ -36,9 +40,13 @@ class Jacobian:
         ranks: Ranks,
         workspace: int = 2**28,
         weights: np.ndarray | None = None,
+        threads: int = 1,
+        machine: Machine | None = None,
     ) -> None:
         """Takes over `blocks`, the slices of successive batches, whose samples have `weights`.
-        Temporaries keep within a few times `workspace` bytes."""
+        Temporaries keep within a few times `workspace` bytes. `threads` and the compiled kernels
+        of a `machine` are for NumPy arrays."""
+        self._threads, self._machine = threads, machine
         self.ranks, self.size, self._workspace = ranks, parameters.shape[0], workspace
         self._backend, self._like = backend_of(parameters), parameters
         self._dtype = np.dtype(self._backend.dtype_name(parameters))
@@ -52,7 +60,9 @@ class Jacobian:
         starts = [0, *itertools.accumulate(choices * n for choices, n in shapes)]
         if starts.pop() != self.size:
             raise ValueError(f"Slices of shapes {shapes} do not cover {self.size} parameters.")
-        self._stretches = [Stretch(s, *shape) for s, shape in zip(starts, shapes, strict=True)]
+        self._stretches = [
+            ParameterBlock(s, *shape) for s, shape in zip(starts, shapes, strict=True)
+        ]
         self.columns = sum(n for _, n in shapes)
         self.parts = 2 if is_complex and self._dtype.kind != "c" else 1
         """Rows per sample: real parameters of a complex amplitude take both its parts."""
@@ -66,26 +76,35 @@ class Jacobian:
 
     def _merged(self, blocks: list[list[Slice]]) -> list[list[Slice]]:
         """Few large blocks multiply faster; joining all at once would double the memory."""
-        xp, merged, done = self._backend.xp, [], 0
+        merged, done = [], 0
         limit = self._workspace // (self.columns * self.parts * self._dtype.itemsize)
         while blocks:
             lengths = np.cumsum([len(block[0].choice) for block in blocks])
             count = max(1, int(np.searchsorted(lengths, limit, side="right")))
-            joined, height = [], self.parts * int(lengths[count - 1])
-            roots, done = self._put(self._roots[done : done + height, None]), done + height
-            for pieces in zip(*blocks[:count], strict=True):
-                values = self._join([piece.values for piece in pieces])
-                choice = np.repeat(np.concatenate([piece.choice for piece in pieces]), self.parts)
-                if self.parts == 2:
-                    values = self._backend.astype(values, np.result_type(self._dtype, 1j).name)
-                    values = xp.stack([xp.real(values), xp.imag(values)], axis=1)
-                    values = self._backend.reshape(values, (len(choice), values.shape[-1]))
-                values = self._backend.astype(values, self._dtype.name) * roots
-                values = xp.where(roots == 0, xp.zeros_like(values), values)
-                joined.append(Slice(values, choice, pieces[0].choices))
+            roots = self._roots[done : (done := done + self.parts * int(lengths[count - 1]))]
+            weighted = functools.partial(self._weighted, self._put(roots[:, None]), roots.all())
+            merged.append(self._map(weighted, zip(*blocks[:count], strict=True)))
             del blocks[:count]
-            merged.append(joined)
         return merged
+
+    def _weighted(self, roots: Array, all_count: bool, pieces: Sequence[Slice]) -> Slice:
+        backend, xp = self._backend, self._backend.xp
+        values = self._join([piece.values for piece in pieces])
+        choice = np.repeat(np.concatenate([piece.choice for piece in pieces]), self.parts)
+        if self.parts == 2:
+            values = backend.astype(values, np.result_type(self._dtype, 1j).name)
+            values = xp.stack([xp.real(values), xp.imag(values)], axis=1)
+            values = backend.reshape(values, (len(choice), values.shape[-1]))
+        values = backend.astype(values, self._dtype.name) * roots
+        if not all_count:  # A sample without weight may hold NaN.
+            values = xp.where(roots == 0, xp.zeros_like(values), values)
+        return Slice(values, choice, pieces[0].choices)
+
+    def _map(self, work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+        """Each thread takes every so manyth item, as one task for each would cost too much."""
+        items, n = list(items), self._threads
+        shares = on_threads(lambda k: list(map(work, items[k::n])), range(n), n)
+        return [shares[k % n][k // n] for k in range(len(items))]
 
     def _join(self, arrays: Sequence[Array], axis: int = 0) -> Array:
         return arrays[0] if len(arrays) == 1 else self._backend.xp.concat(list(arrays), axis=axis)
@@ -113,7 +132,8 @@ class Jacobian:
         factors = [self._put(stretch.of(vector).T) for stretch in self._stretches]
         rows = [np.zeros(0, self.dtype)]
         for block in self._blocks:
-            products = [backend.matmul(s.values, x) for s, x in zip(block, factors, strict=True)]
+            pairs = zip((s.values for s in block), factors, strict=True)
+            products = self._map(lambda pair: backend.matmul(*pair), pairs)
             offsets = np.cumsum([0] + [s.choices for s in block[:-1]])
             chosen = np.stack([s.choice for s in block], axis=1) + offsets
             host = backend.to_numpy(self._join(products, axis=1))
@@ -131,9 +151,13 @@ class Jacobian:
         for block in self._blocks:
             own = weights[done : done + len(block[0].choice)]
             done += len(own)
-            for (values, choice, choices), stretch in zip(block, self._stretches, strict=True):
-                spread = self._put((choice == np.arange(choices)[:, None]) * own)
-                stretch.of(total)[...] += backend.to_numpy(backend.matmul(spread, values))
+
+            def summed(s: Slice, own: np.ndarray = own) -> np.ndarray:
+                spread = self._put((s.choice == np.arange(s.choices)[:, None]) * own)
+                return backend.to_numpy(backend.matmul(spread, s.values))
+
+            for stretch, part in zip(self._stretches, self._map(summed, block), strict=True):
+                stretch.of(total)[...] += part
         return self.ranks.sum(total)
 
     def covariance(self) -> np.ndarray:
@@ -171,21 +195,14 @@ class Jacobian:
 
     def gram(self) -> np.ndarray:
         """O O^H, valid on rank 0, with the rows in the order of the ranks."""
-        backend, length = self._backend, sum(self.counts)
+        length = sum(self.counts)
         matrix = np.zeros((length, length), self.dtype)
         for panel in self._panels():
-            for i, j in self._tiles(length):
-                tile = None
-                for values, choice in panel:
-                    product = backend.matmul(values[i, :], backend.swap(backend.conj(values[j, :])))
-                    if choice is not None:  # Samples overlap only where they chose alike.
-                        alike = choice[i, None] == choice[None, j]
-                        product *= backend.astype(alike, self._dtype.name)
-                    if tile is None:
-                        tile = product
-                    else:
-                        tile += product
-                matrix[i, j] += backend.to_numpy(tile)
+            if self._machine is not None and self._machine.dtype == np.finfo(self._dtype).dtype:
+                self._add_sparsely(matrix, panel, self._machine)
+            else:
+                for i, j in self._tiles(length):
+                    matrix[i, j] += self._backend.to_numpy(masked_tile(panel, i, j))
             panel.clear()
         matrix = self._completed(matrix)
         unit = self.ranks.gather(self._roots[:: self.parts].copy()) / np.sqrt(self._total)
@@ -193,6 +210,15 @@ class Jacobian:
             for p, q in itertools.product(range(self.parts), repeat=2):
                 _project_out(matrix[p :: self.parts, q :: self.parts], unit)
         return matrix
+
+    def _add_sparsely(self, matrix: np.ndarray, panel: list[Any], machine: Machine) -> None:
+        groups = [x for alike in self._map(lambda part: by_choice(*part), panel) for x in alike]
+
+        def add(rows: slice) -> None:
+            matrix[rows, : rows.stop] += sparse_rows(groups, rows, machine)
+
+        longest_first = [i for i, j in self._tiles(len(matrix)) if i == j][::-1]
+        on_threads(add, longest_first, self._threads)
 
     def _tiles(self, length: int) -> Iterator[tuple[slice, slice]]:
         """The lower triangle, in tiles that stay in a processor's cache."""
@@ -275,11 +301,11 @@ class Jacobian:
 
 def _project_out(matrix: np.ndarray, unit: np.ndarray) -> None:
     """(1 - u u^T) M (1 - u u^T) in place, a few rows at a time."""
-    spans = list(_spans(len(unit), 16))
+    spans = list(_spans(len(unit), 32))
     across = sum(unit[rows] @ matrix[rows] for rows in spans)
+    factors = np.stack([across - (across @ unit) * unit, unit])
     for rows in spans:
-        matrix[rows] -= np.outer(unit[rows], across)
-        matrix[rows] -= np.outer(matrix[rows] @ unit, unit)
+        matrix[rows] -= np.column_stack([unit[rows], matrix[rows] @ unit]) @ factors
 
 
 def _spans(length: int, width: int) -> Iterator[slice]:

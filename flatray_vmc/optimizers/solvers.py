@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from flatray_vmc.optimizers.jacobian import Jacobian
 from flatray_vmc.parallel import Ranks
@@ -81,6 +80,8 @@ def _solve_on_root(matrix: np.ndarray, b: np.ndarray, shift: float, ranks: Ranks
 
 def _shifted_solve(matrix: np.ndarray, b: np.ndarray, shift: float) -> tuple[np.ndarray, float]:
     """By Cholesky, in place, with the first of shift, 10 shift, ... that works; or NaN."""
+    import scipy.linalg
+
     diagonal = matrix.diagonal().real.copy()
     # A sum finds NaN, on which LAPACK may hang, without a mask as large as the matrix.
     for _ in range(12 if np.isfinite(matrix.sum()) else 0):

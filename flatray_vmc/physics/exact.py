@@ -4,8 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
+import scipy  # Loads its parts on first use.
 
 from flatray_vmc.physics.operator import Hamiltonian, Observable, Operator
 from flatray_vmc.physics.space import Space
@@ -53,7 +52,7 @@ class _Basis:
             yield chunk, diagonal, scipy.sparse.csr_array((np.concatenate(values), where), shape)
 
 
-def exact_matrix(operator: Operator) -> scipy.sparse.csr_array:
+def exact_matrix(operator: Operator) -> "scipy.sparse.csr_array":
     """The sparse matrix of an operator within its space."""
     blocks = [
         rest + scipy.sparse.diags_array(diagonal, offsets=chunk.start, shape=rest.shape)

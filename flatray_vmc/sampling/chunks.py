@@ -1,17 +1,14 @@
 """Cutting one rank's walkers into chunks that fit the cache and the memory budget."""
 
-import functools
 import itertools
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from flatray.backend import backend_of
+from flatray_vmc.parallel.threads import on_threads
 from flatray_vmc.states import State
 
 T = TypeVar("T")
@@ -74,25 +71,4 @@ class Chunking:
         return max((chunk.size for chunk in self.chunks), default=0)
 
     def map(self, work: Callable[[Chunk], T]) -> list[T]:
-        def quietly(chunk: Chunk) -> T:
-            with np.errstate(all="ignore"):  # Results are checked for finiteness instead.
-                return work(chunk)
-
-        if self.threads == 1:
-            return [quietly(chunk) for chunk in self.chunks]
-        with _libraries().limit(limits=1):
-            return list(_pool(self.threads).map(quietly, self.chunks))
-
-
-@functools.cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-@functools.lru_cache(maxsize=1)
-def _pool(threads: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(threads, thread_name_prefix="flatray")
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)  # A child has none of the threads.
+        return on_threads(work, self.chunks, self.threads)

@@ -59,6 +59,11 @@ class State:
 
     # Walks
 
+    @cached_property
+    def working_dtype(self) -> str:
+        """That in which walks compute."""
+        return self.amplitude_place.dtype
+
     def begin(self, configs: np.ndarray) -> Walk:
         """The sampler's walk, from configurations of non-zero amplitude."""
         return FromCallbacks(self.walk(configs))

@@ -33,7 +33,7 @@ def find_machine(psi: State, kernels: str) -> lanes.Machine | None:
             )
         return None
     try:
-        return lanes.machine(np.finfo(psi.amplitude_place.dtype).dtype.name)
+        return lanes.machine(np.finfo(psi.working_dtype).dtype.name)
     except lanes.CompilerUnavailable as error:
         advice = "Install llvmlite, or choose kernels='eager'."
         if kernels == "compiled":

@@ -6,6 +6,7 @@ parameters: a complex tensor entry counts as two, its real and its imaginary par
 
 import dataclasses
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -54,7 +55,11 @@ class OnPEPS(State):
         self.peps = peps
         """The tensors underneath, as a plain PEPS."""
         self.space, self.parameters = peps.space, parameters
-        self.amplitude_place, self.bytes_of_tables = peps.amplitude_place, peps.bytes_of_tables
+        self.amplitude_place = peps.amplitude_place
+
+    @cached_property
+    def bytes_of_tables(self) -> int:
+        return self.peps.bytes_of_tables
 
     @property
     def bond_dim(self) -> int:

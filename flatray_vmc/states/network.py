@@ -32,7 +32,7 @@ class NetworkState(State):
 
     @property
     def _itemsize(self) -> int:
-        return np.dtype(self.amplitude_place.dtype).itemsize
+        return np.dtype(self.working_dtype).itemsize
 
     def _forget(self) -> None:
         """Drop all that a copy has cached of its original."""
@@ -68,14 +68,18 @@ class NetworkState(State):
         if machine is None:
             return self.eager_log_amplitude(configs)
         found = Batch(self, self.space.check(configs), machine).log_amplitude()
-        phase, log_abs = (backend.like(np.ascontiguousarray(x), self.parameters) for x in found)
-        return phase, log_abs
+        return self._in_place(*map(np.ascontiguousarray, found))
+
+    def _in_place(self, phase: Array, log_abs: Array) -> tuple[Array, Array]:
+        place = self.amplitude_place
+        return place.put(phase), place.put(log_abs, np.finfo(place.dtype).dtype.name)
 
     def eager_log_amplitude(self, configs: Any) -> tuple[Array, Array]:
         def contract(chunk: np.ndarray) -> tuple[Array, Array]:
             return self.contraction.walk(site_states(chunk, self.parameters)).log_amplitude()
 
-        return in_chunks(self, contract, configs)
+        found = in_chunks(self, contract, configs)
+        return found if self.working_dtype == self.amplitude_place.dtype else self._in_place(*found)
 
 
 def joined(slices: Sequence[Array]) -> Array:

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from flatray import FlatArray, Index
-from flatray.backend import Array, Place, place_of, to_numpy
+from flatray.backend import Array, Place, backend_of, place_of, to_numpy
 from flatray.network import (
     Grid,
     GridContraction,
@@ -18,6 +18,7 @@ from flatray.network import (
     best_chunk,
     choose_recipe,
     table_size,
+    working_dtype,
     working_size,
 )
 from flatray.network.walk import Group
@@ -63,7 +64,7 @@ class PEPS(NetworkState):
         self.chi = (self.recipe.chi or "exact") if isinstance(chi, str) else int(chi)
         self.truncates = self.recipe.chi is not None
         self.derivatives_per_sample = sum(n for _, n in grid.slice_shapes)
-        self.bytes_of_tables = table_size(grid, self.recipe) * self._itemsize
+        self._tables: dict[str, SiteTables] = {}
 
     @classmethod
     def from_quimb(
@@ -99,8 +100,7 @@ class PEPS(NetworkState):
         """The same tensors, contracted with another boundary bond."""
         other = copy.copy(self)
         other._define(self.space, self.grid, self.parameters, chi, method or self.recipe.method)
-        if "site_tables" in vars(self):  # They do not depend on the recipe.
-            other.site_tables = self.site_tables
+        other._tables = self._tables  # They do not depend on the recipe.
         return other
 
     @property
@@ -120,12 +120,22 @@ class PEPS(NetworkState):
         return [self.grid.tensor(site, values) for site, values in enumerate(self.slices())]
 
     @cached_property
-    def site_tables(self) -> SiteTables:
-        return SiteTables(self.grid, self.slices())
+    def working_dtype(self) -> str:
+        return working_dtype(self.slices(), self.recipe)
+
+    def site_tables(self, dtype: str) -> SiteTables:
+        if dtype not in self._tables:
+            slices = [backend_of(x).astype(x, dtype) for x in self.slices()]
+            self._tables[dtype] = SiteTables(self.grid, slices)
+        return self._tables[dtype]
+
+    @cached_property
+    def bytes_of_tables(self) -> int:
+        return table_size(self.grid, self.recipe) * self._itemsize
 
     @cached_property
     def contraction(self) -> GridContraction:
-        return GridContraction(self.site_tables, self.recipe)
+        return GridContraction(self.site_tables(self.working_dtype), self.recipe)
 
     def surrogate(self) -> "PEPS | None":
         """With a boundary bond of about D, whose cost is several times lower."""

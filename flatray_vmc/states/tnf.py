@@ -23,6 +23,7 @@ from flatray.network import (
     Walk,
     best_chunk,
     choose_recipe,
+    working_dtype,
     working_size,
 )
 from flatray.network.walk import Slice
@@ -133,8 +134,12 @@ class TNF(OnPEPS, NetworkState):
         )
 
     @cached_property
+    def working_dtype(self) -> str:
+        return working_dtype(self.peps.slices(), self.recipe)
+
+    @cached_property
     def contraction(self) -> FixedContraction:
-        tables, mirrored = self.peps.site_tables, self.orientation.mirrored
+        tables, mirrored = self.peps.site_tables(self.working_dtype), self.orientation.mirrored
         return FixedContraction(tables, self.recipe, mirrored, self.row, self.compile)
 
     def begin(self, configs: np.ndarray) -> Walk:

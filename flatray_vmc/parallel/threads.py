@@ -1,0 +1,40 @@
+"""This rank's threads."""
+
+import functools
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+A = TypeVar("A")
+B = TypeVar("B")
+
+
+def on_threads(work: Callable[[A], B], items: Iterable[A], threads: int) -> list[B]:
+    """`work` of each item. With several threads, BLAS gets none of its own meanwhile."""
+
+    def quietly(item: A) -> B:
+        with np.errstate(all="ignore"):  # Results are checked for finiteness instead.
+            return work(item)
+
+    if threads == 1:
+        return list(map(quietly, items))
+    with _libraries().limit(limits=1):
+        return list(_pool(threads).map(quietly, items))
+
+
+@functools.cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@functools.lru_cache(maxsize=1)
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, thread_name_prefix="flatray")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)  # A child has none of the threads.
