@@ -1,32 +1,40 @@
 """The start state: several simple updates, of which the lowest sampled energy wins."""
 
 import itertools
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
 from flatray.backend import Place
 from flatray_vmc.parallel import world
-from flatray_vmc.physics import Hamiltonian
-from flatray_vmc.start.gates import BondHamiltonian
+from flatray_vmc.physics import Hamiltonian, Square
+from flatray_vmc.start.gates import SplitHamiltonian
 from flatray_vmc.start.patterns import all_patterns, pinned_pattern
 from flatray_vmc.start.selection import select_by_energy
 from flatray_vmc.start.tensors import (
     checked_bond_dim,
+    checked_place,
     checked_seed,
+    inner_legs,
     neutral_peps,
     physical_leg,
+    shape_of,
     with_noise,
 )
-from flatray_vmc.start.update import Evolution, Stage
+from flatray_vmc.start.topology import Topology
+from flatray_vmc.start.update import SimpleUpdate, Stage
 from flatray_vmc.start.warm import random_peps
 from flatray_vmc.states.peps import PEPS
+from flatray_vmc.states.protocol import State
 from flatray_vmc.validation import real_number, whole_number
 
 SEARCH_BOND_DIM = 4
 SEARCH = (Stage(0.1, 8, pinned=True), Stage(0.1, 16), Stage(0.04, 6), Stage(0.015, 4))
 GROWTH = (Stage(0.1, 6), Stage(0.04, 6), Stage(0.015, 4))
+NOISE = 0.01
+
+AnyState = TypeVar("AnyState", bound=State)
 
 
 def simple_update(
@@ -41,7 +49,7 @@ def simple_update(
     symmetry: int | None = None,
     pinning: Mapping[str, Any] | None = None,
     starts: int | None = None,
-    noise: float = 0.01,
+    noise: float = NOISE,
     callback: Callable[[], object] | None = None,
 ) -> PEPS:
     """A PEPS near the ground state, to start the optimisation from.
@@ -59,44 +67,69 @@ def simple_update(
         noise: the relative size of the random entries added last, so that all have a gradient.
         callback: called on all ranks between pieces of work.
     """
-    if not isinstance(hamiltonian, Hamiltonian):
-        raise TypeError(f"Expected a Hamiltonian, not {hamiltonian!r}. Use Hamiltonian(operator).")
+    place = checked_place(hamiltonian, backend, dtype, device)
     space, seed = hamiltonian.space, checked_seed(seed)
-    place = Place(backend, dtype or ("float32" if hamiltonian.is_real else "complex64"), device)
-    if not hamiltonian.is_real and not place.dtype.startswith("complex"):
-        raise ValueError(
-            f"dtype={dtype!r} is real, but the Hamiltonian is complex. Use complex64 or complex128."
-        )
     physical = physical_leg(space, symmetry)
     order = physical.order
     bond_dim = checked_bond_dim(bond_dim, order)
     noise = real_number("noise", noise, allow_zero=True)
     random_peps(space, bond_dim=order, chi=chi, symmetry=order)  # Checks chi before the work.
-    bonds = BondHamiltonian(hamiltonian)
+    shape = shape_of(space)
+    terms = SplitHamiltonian(hamiltonian, square_topology(shape))
     if pinning is None:
         patterns = all_patterns(space, order)
     else:
-        patterns = [pinned_pattern(space, pinning, bonds.scale)]
+        patterns = [pinned_pattern(space, pinning, terms.scale)]
     count = max(2, len(patterns)) if starts is None else whole_number("starts", starts, 1, 1024)
     patterns = list(itertools.islice(itertools.cycle(patterns), count))
-    callback = callback or (lambda: None)
-
-    def finished(start: int, where: Place, chi: int | str) -> PEPS:
-        # Processors may round differently, and the evolution magnifies that.
-        arrays = world().broadcast(evolution.ensemble.arrays(start))
-        rng = np.random.default_rng(seed)
-        arrays = [with_noise(x, noise, rng, where.dtype) for x in arrays]
-        return neutral_peps(space, arrays, physical, where, chi)
-
     search_dim = min(bond_dim, SEARCH_BOND_DIM + -SEARCH_BOND_DIM % order)
-    generators = np.random.default_rng(seed).spawn(count)
-    evolution = Evolution(bonds, physical, patterns, generators, search_dim)
-    evolution.run(SEARCH, callback)
-    host = Place("numpy", "float64" if hamiltonian.is_real else "complex128")
-    candidates = [finished(start, host, "auto") for start in range(count)]
-    # Half the usual chi is enough to rank them.
-    candidates = [x.with_chi(2 * search_dim) if x.truncates else x for x in candidates]
-    evolution.keep([select_by_energy(candidates, hamiltonian, seed, callback)], bond_dim)
-    if bond_dim > search_dim:
-        evolution.run(GROWTH, callback)
-    return finished(0, place, chi)
+
+    def build(arrays: list[np.ndarray], where: Place, final: bool) -> PEPS:
+        legs = np.where(inner_legs(shape), bond_dim if final else search_dim, 1)
+        arrays = [x.reshape(*sizes, -1) for x, sizes in zip(arrays, legs, strict=True)]
+        psi = neutral_peps(space, arrays, physical, where, chi if final else "auto")
+        # Half the usual chi is enough to rank the starts.
+        return psi.with_chi(2 * search_dim) if psi.truncates and not final else psi
+
+    callback, bonds = callback or (lambda: None), len(terms.graph.bonds)
+    update = SimpleUpdate(terms, physical, patterns, seed, [search_dim] * bonds)
+    update.run(SEARCH, callback)
+    sizes = [bond_dim] * bonds if bond_dim > search_dim else None
+    return best_start(update, build, place, seed, noise, callback, sizes)
+
+
+def square_topology(shape: tuple[int, int]) -> Topology:
+    """The open lattice, with its bonds in an order that gives each site the legs (l, u, r, d)."""
+    lattice, columns = Square(shape), shape[1]
+    bonds = sorted(lattice.bonds, key=lambda b: (sum(divmod(b[0], columns)), b[1] - b[0]))
+    return Topology(lattice.n_sites, bonds)
+
+
+def best_start(
+    update: SimpleUpdate,
+    build: Callable[[list[np.ndarray], Place, bool], AnyState],
+    place: Place,
+    seed: int,
+    noise: float,
+    callback: Callable[[], object],
+    sizes: Sequence[int] | None = None,
+) -> AnyState:
+    """The start of lowest energy, which evolves on if its bonds are to grow to `sizes`.
+
+    `build` makes a state of dense tensors, and is told whether it is the result or a candidate.
+    """
+
+    def finished(start: int, where: Place, final: bool) -> AnyState:
+        # Processors may round differently, and the evolution magnifies that.
+        arrays = world().broadcast(update.state.arrays(start))
+        rng = np.random.default_rng(seed)
+        return build([with_noise(x, noise, rng, where.dtype) for x in arrays], where, final)
+
+    hamiltonian = update.terms.hamiltonian
+    host = checked_place(hamiltonian, "numpy", None, None)
+    candidates = [finished(start, host, False) for start in range(len(update.state.weights))]
+    best = select_by_energy(candidates, hamiltonian, seed, callback)
+    if sizes:
+        update.keep([best], sizes)
+        update.run(GROWTH, callback)
+    return finished(0 if sizes else best, place, True)

@@ -8,6 +8,7 @@ import numpy as np
 from flatray_vmc.physics import Space, Square
 from flatray_vmc.physics.models import site_values
 from flatray_vmc.start.tensors import shape_of
+from flatray_vmc.start.topology import Topology
 from flatray_vmc.validation import real_number
 
 _PLASTIC = 1.324717957244746
@@ -106,6 +107,23 @@ def all_patterns(space: Space, order: int) -> list[Pattern]:
         turned = [pattern._replace(in_plane=True) for pattern in patterns]
         # In-plane Neel order wins most often, and with holes it depends on where they start.
         patterns = turned[:1] + patterns + (turned if _holes(space) else turned[1:])
+    return patterns
+
+
+def graph_patterns(space: Space, graph: Topology, order: int) -> list[Pattern]:
+    """The orders that need no coordinates."""
+    none, signs = np.zeros(space.n_sites), np.ones(space.n_sites)
+    for site, parent, _ in graph.spread([0]):
+        signs[site] = -signs[parent]
+    patterns = [Pattern("alternating", none, signs)]
+    if not space.local.has_spin:
+        return [Pattern("uniform", none, none), Pattern("crystal", signs, none)]
+    if not space.local.fermionic:
+        patterns.append(Pattern("uniform", none, none + 1))
+    # With small bonds, order along z stays close to one configuration, which samples badly.
+    if space.counts and (space.local.fermionic or order == 1):
+        # Fermions try it twice, as the outcome depends on the random numbers.
+        patterns += [Pattern("in plane", none, signs, in_plane=True)] * (1 + space.local.fermionic)
     return patterns
 
 

@@ -1,16 +1,17 @@
 """The legs of a PEPS's site tensors, and PEPS made from dense host arrays (l, u, r, d, s)."""
 
+import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from flatray import FlatArray, Index, from_dense
 from flatray.backend import Place
-from flatray_vmc.physics import Space, Square
+from flatray_vmc.physics import Hamiltonian, Space, Square
 from flatray_vmc.states.peps import PEPS
 from flatray_vmc.validation import whole_number
 
-LEFT, UP, RIGHT, DOWN, PHYSICAL = range(5)
 DUALS = (True, True, False, False)
 
 
@@ -57,6 +58,17 @@ def checked_seed(seed: int) -> int:
     return whole_number("seed", seed, 0, 2**64 - 1)
 
 
+def checked_place(hamiltonian: Hamiltonian, backend: str, dtype: str | None, device: Any) -> Place:
+    if not isinstance(hamiltonian, Hamiltonian):
+        raise TypeError(f"Expected a Hamiltonian, not {hamiltonian!r}. Use Hamiltonian(operator).")
+    place = Place(backend, dtype or ("float32" if hamiltonian.is_real else "complex64"), device)
+    if not hamiltonian.is_real and not place.dtype.startswith("complex"):
+        raise ValueError(
+            f"dtype={dtype!r} is real, but the Hamiltonian is complex. Use complex64 or complex128."
+        )
+    return place
+
+
 def normal(rng: np.random.Generator, shape: tuple[int, ...], dtype: str) -> np.ndarray:
     values = rng.standard_normal(shape)
     if dtype.startswith("complex"):
@@ -96,12 +108,16 @@ def site_tensors(
     return tensors
 
 
+def site_charges(space: Space, physical: Index) -> tuple[int, ...]:
+    """The first tensor has the charge of the space, and the others have none."""
+    config = space.random(np.linspace(0, 0.5, space.n_sites)[None])
+    return (int(physical.charges[config].sum()) % physical.order, *[0] * (space.n_sites - 1))
+
+
 def neutral_peps(
     space: Space, arrays: Sequence[np.ndarray], physical: Index, place: Place, chi: int | str
 ) -> PEPS:
-    """A PEPS whose first tensor has the charge of the space, and whose others have none."""
-    config = space.random(np.linspace(0, 0.5, space.n_sites)[None])
-    charges = [physical.charges[config].sum()] + [0] * (space.n_sites - 1)
+    charges = site_charges(space, physical)
     return PEPS(space, site_tensors(space, arrays, [physical] * len(arrays), charges, place), chi)
 
 
@@ -113,3 +129,13 @@ def resize_sectors(dense: np.ndarray, axis: int, size: int, order: int) -> np.nd
     sector, offset = np.divmod(np.arange(size), size // order)
     source = np.where(offset < old // order, sector * (old // order) + offset, old)
     return np.pad(dense, [(0, int(k == axis)) for k in range(dense.ndim)]).take(source, axis)
+
+
+def crossing_signs(parities: Sequence[np.ndarray], order: Sequence[int]) -> np.ndarray:
+    """The sign of each entry of a fermionic tensor, for bringing its legs into another order."""
+    odd = np.ix_(*(p.astype(np.int8) for p in parities))
+    signs = np.ones([len(p) for p in parities], np.int8)
+    for a, b in itertools.combinations(order, 2):
+        if a > b:
+            signs *= 1 - 2 * odd[a] * odd[b]
+    return signs

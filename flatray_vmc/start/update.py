@@ -1,14 +1,16 @@
 """Imaginary-time evolution of a batch of starts, with chemical potentials that hold the filling."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from flatray import Index
-from flatray_vmc.start.evolution import Ensemble, bond_sizes
-from flatray_vmc.start.gates import BondHamiltonian
+from flatray_vmc.start.filling import excess_potentials
+from flatray_vmc.start.gates import SplitHamiltonian, exponentials
 from flatray_vmc.start.patterns import Pattern
+from flatray_vmc.start.update_state import SimpleUpdateState
 
 SEED_NOISE = 0.3
 """Lets a product state change its particle number, so that a chemical potential can act."""
@@ -22,53 +24,57 @@ class Stage(NamedTuple):
     pinned: bool = False
 
 
-class Evolution:
+class SimpleUpdate:
     """Starts that share a Hamiltonian and differ in their patterns."""
 
     def __init__(
         self,
-        bonds: BondHamiltonian,
+        terms: SplitHamiltonian,
         physical: Index,
         patterns: Sequence[Pattern],
-        generators: Sequence[np.random.Generator],
-        bond_dim: int,
+        seed: int,
+        sizes: Sequence[int],
     ) -> None:
-        space = bonds.space
-        shape = (space.n_sites, *bond_sizes(space, bond_dim), space.local.dim)
-        pairs = list(zip(patterns, generators, strict=True))
+        space, graph, self.terms = terms.space, terms.graph, terms
+        generators = np.random.default_rng(seed).spawn(len(patterns))
+        pairs = zip(patterns, generators, strict=True)
         vectors = np.array([pattern.product_state(space, rng) for pattern, rng in pairs])
-        noise = np.array([rng.standard_normal(shape) for rng in generators])
-        noise = noise.astype(bonds.matrices.dtype) * SEED_NOISE / np.sqrt(np.prod(shape[1:]))
-        self.bonds = bonds
-        self.ensemble = Ensemble.of_products(space, physical, vectors, noise)
-        self._pins = bonds.scale * np.array([pattern.fields(space) for pattern in patterns])
-        self._potentials = np.tile(bonds.neutral_potentials(), (len(patterns), 1))
+        noise = []
+        for own in graph.bonds_of:
+            shape = (*(sizes[k] for k in own), physical.size)
+            values = np.array(
+                [rng.standard_normal(shape) for rng in generators], terms.on_bonds.dtype
+            )
+            noise.append(values * SEED_NOISE / math.sqrt(math.prod(shape)))
+        self.state = SimpleUpdateState.of_products(
+            graph, physical, space.local.fermionic, vectors, noise
+        )
+        self._pins = np.array([pattern.fields(space) for pattern in patterns])
+        self._potentials = np.zeros((len(patterns), len(space.counts)))
 
-    def keep(self, starts: list[int], bond_dim: int) -> None:
-        """Go on with some of the starts, at another bond dimension."""
-        self.ensemble = self.ensemble.resized(bond_dim, starts)
+    def keep(self, starts: list[int], sizes: Sequence[int]) -> None:
+        """Go on with some of the starts, with bonds of other sizes."""
+        self.state = self.state.resized(sizes, starts)
         self._pins, self._potentials = self._pins[starts], self._potentials[starts]
 
     def run(self, stages: Sequence[Stage], callback: Callable[[], object]) -> None:
-        space = self.bonds.space
+        state, last = self.state, len(self.terms.graph.colours) - 1
         for tau, rounds, pinned in stages:
+            gates = exponentials(self.terms.on_bonds, tau)
+            twice = gates @ gates
             for _ in range(rounds):
-                # A proportional-integral controller, with gains that are stable up to tau = 0.1.
-                excess = self._excess_potentials()
-                self._potentials -= 10 * tau * excess
-                energies = (1.5 * excess - self._potentials) @ space.numbers.T
-                fields = pinned * self._pins + energies[:, None, :, None] * np.eye(space.local.dim)
-                gates = self.bonds.gates(tau / self.bonds.scale, fields)
-                self.ensemble.apply(gates, self.bonds.bonds)
+                fields = exponentials(pinned * self._pins + self._steering(tau), tau)
+                state.apply_to_sites(fields)
+                # There and back again, so that the error is of second order in tau.
+                for colour in (*range(last + 1), *reversed(range(last))):
+                    state.apply_to_bonds(twice if colour == last else gates, colour)
+                state.apply_to_sites(fields)
                 callback()
 
-    def _excess_potentials(self) -> np.ndarray:
-        """The error in each density over its fluctuation, which is how strongly it responds."""
-        space = self.bonds.space
-        numbers, probabilities = space.numbers, self.ensemble.probabilities()
-        densities = probabilities @ numbers
-        error = densities.mean(axis=1) - np.divide(space.counts, space.n_sites)
-        covariance = np.einsum("ais,sk,sl->akl", probabilities, numbers, numbers)
-        covariance -= np.einsum("aik,ail->akl", densities, densities)
-        response = covariance / space.n_sites + 0.02 * np.eye(len(space.counts))
-        return self.bonds.scale * np.linalg.solve(response, error[..., None])[..., 0]
+    def _steering(self, tau: float) -> np.ndarray:
+        """A proportional-integral controller's fields, with gains stable up to tau = 0.1."""
+        space = self.terms.space
+        excess = excess_potentials(space, np.einsum("aiss->ais", self.state.densities()).real)
+        self._potentials -= 10 * tau * excess
+        energies = (1.5 * excess - self._potentials) @ space.numbers.T
+        return energies[:, None, :, None] * np.eye(space.local.dim)

@@ -182,7 +182,7 @@ def test_a_value_in_an_unknown_code_page_is_not_guessed():
     ],
 )
 def test_bad_input_is_refused_before_the_work(assignments, words, tmp_path, monkeypatch):
-    monkeypatch.setattr("flatray_vmc.start.update.Evolution.run", lambda *_: pytest.fail("began"))
+    monkeypatch.setattr("flatray_vmc.start.update.SimpleUpdate.run", lambda *_: pytest.fail("ran"))
     out = tmp_path / "out"
     line = refusal(cli("run", "hubbard-4x4", "--out", out, "--set", *assignments.split()))
     assert [word for word in words if word not in line] == [], line

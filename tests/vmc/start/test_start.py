@@ -18,13 +18,15 @@ from flatray_vmc.physics import (
     t_j,
     t_v,
 )
+from flatray_vmc.physics.terms import from_matrix
 from flatray_vmc.sampling import Sampling, sampled_energy
 from flatray_vmc.start import grow, random_peps, simple_update
-from flatray_vmc.start.evolution import Ensemble, bond_sizes
-from flatray_vmc.start.gates import BondHamiltonian
+from flatray_vmc.start.choose import square_topology
+from flatray_vmc.start.gates import SplitHamiltonian, exponentials
 from flatray_vmc.start.patterns import default_patterns, stripes
-from flatray_vmc.start.tensors import neutral_peps, physical_leg
-from flatray_vmc.start.update import Evolution, Stage
+from flatray_vmc.start.tensors import inner_legs, neutral_peps, physical_leg
+from flatray_vmc.start.update import SimpleUpdate, Stage
+from flatray_vmc.start.update_state import SimpleUpdateState
 
 
 def amplitudes(psi):
@@ -54,19 +56,26 @@ def with_flux(H):
     ],
 )
 def test_untruncated_gates_equal_matrix_exponentials(H, symmetry, bond_dim):
-    space, physical, bonds = H.space, physical_leg(H.space, symmetry), BondHamiltonian(H)
+    space, physical = H.space, physical_leg(H.space, symmetry)
+    graph = square_topology(space.lattice.shape)
+    terms = SplitHamiltonian(H, graph)
     vectors = default_patterns(space)[0].product_state(space, np.random.default_rng(0))
-    zeros = np.zeros((1, space.n_sites, *bond_sizes(space, bond_dim), space.local.dim), complex)
-    ensemble = Ensemble.of_products(space, physical, vectors[None], zeros)
-    ensemble.apply(
-        bonds.gates(0.3, np.zeros((1, space.n_sites, *[space.local.dim] * 2))), bonds.bonds
+    zeros = [
+        np.zeros((1, *[bond_dim] * len(own), physical.size), complex) for own in graph.bonds_of
+    ]
+    state = SimpleUpdateState.of_products(
+        graph, physical, space.local.fermionic, vectors[None], zeros
     )
-    psi = neutral_peps(space, ensemble.arrays(0), physical, Place("numpy", "complex128"), "exact")
+    colours = range(len(graph.colours))
+    for colour in (*colours, *reversed(colours)):
+        state.apply_to_bonds(exponentials(terms.on_bonds, 0.3 * terms.scale), colour)
+    legs = np.where(inner_legs(space.lattice.shape), bond_dim, 1)
+    arrays = [x.reshape(*sizes, -1) for x, sizes in zip(state.arrays(0), legs, strict=True)]
+    psi = neutral_peps(space, arrays, physical, Place("numpy", "complex128"), "exact")
 
-    columns = space.lattice.shape[1]
-    across = [(i, j) for i, j in space.lattice.bonds if i // columns == j // columns]
-    order = sorted(across, key=lambda b: b[0] % columns % 2)
-    order += sorted(set(space.lattice.bonds) - set(across), key=lambda b: b[0] // columns % 2)
+    numbers = np.diag(space.numbers @ terms.potentials * terms.scale)
+    H = H - sum(Operator(space, from_matrix(i, numbers)) for i in range(space.n_sites))
+    order = [graph.bonds[k] for colour in graph.colours for k in colour]
     degree = np.bincount(np.ravel(order))
     expected = (space.enumerate() == vectors.argmax(axis=1)).all(axis=1)
     for bond in order + order[::-1]:
@@ -114,17 +123,17 @@ def test_half_filling_needs_no_lucky_seed(seed):
 def test_the_chemical_potentials_find_the_filling():
     H = hubbard(Square((3, 3)), U=8, n_up=4, n_down=2)
     pattern = default_patterns(H.space)[0]._replace(in_plane=True)
-    generators = [np.random.default_rng(0)]
-    evolution = Evolution(BondHamiltonian(H), physical_leg(H.space, 2), [pattern], generators, 4)
-    evolution.run([Stage(0.1, 30)], lambda: None)
-    counts = (evolution.ensemble.probabilities()[0] @ H.space.numbers).sum(axis=0)
+    terms = SplitHamiltonian(H, square_topology((3, 3)))
+    update = SimpleUpdate(terms, physical_leg(H.space, 2), [pattern], 0, [4] * 12)
+    update.run([Stage(0.1, 30)], lambda: None)
+    counts = np.einsum("iss,sk->k", update.state.densities()[0], H.space.numbers)
     np.testing.assert_allclose(counts, (4, 2), atol=0.15)
 
 
 def test_the_first_chemical_potential_is_in_the_right_band():
     def guess(n):
         H = hubbard(Square((4, 4)), U=8, n_up=n, n_down=n)
-        return BondHamiltonian(H).neutral_potentials()
+        return SplitHamiltonian(H, square_topology((4, 4))).potentials
 
     np.testing.assert_allclose(guess(8), 4, atol=1e-3)
     np.testing.assert_allclose(guess(7), np.log(3.5), atol=0.02)

@@ -1,0 +1,46 @@
+"""The chemical potentials that hold the filling while tensors with a Z_g symmetry evolve."""
+
+import numpy as np
+
+from flatray_vmc.physics import Space
+
+
+def neutral_potentials(space: Space, energies: np.ndarray) -> np.ndarray:
+    """A first guess: they give the filling to one site with these levels, at temperature 1.
+
+    For the Hubbard model that is U / 2 at half filling, and a value in the lower band as soon as
+    it has holes.
+    """
+    surplus = space.numbers - np.divide(space.counts, space.n_sites)
+    mu = middle = np.linalg.lstsq(np.column_stack([surplus, np.ones(len(energies))]), energies)[0][
+        :-1
+    ]
+
+    def free_energy(mu: np.ndarray) -> np.ndarray:
+        # The penalty settles the middle of a gap, and keeps a full or empty band finite.
+        penalty = 1e-4 * ((mu - middle) ** 2).sum(axis=-1)
+        return np.logaddexp.reduce(mu @ surplus.T - energies, axis=-1) + penalty
+
+    for _ in range(30):
+        exponents = surplus @ mu - energies
+        shares = np.exp(exponents - np.logaddexp.reduce(exponents))
+        mean = shares @ surplus
+        curvature = (surplus - mean).T * shares @ (surplus - mean) + 2e-4 * np.eye(len(mu))
+        step = np.linalg.solve(curvature, mean + 2e-4 * (mu - middle))
+        trials = mu - np.outer(0.5 ** np.arange(20), step)
+        mu = trials[free_energy(trials).argmin()]
+    return mu
+
+
+def excess_potentials(space: Space, probabilities: np.ndarray) -> np.ndarray:
+    """The error in each density over its fluctuation, which is how strongly it responds.
+
+    `probabilities` are those of the local states, (starts, sites, s).
+    """
+    numbers = space.numbers
+    densities = probabilities @ numbers
+    error = densities.mean(axis=1) - np.divide(space.counts, space.n_sites)
+    covariance = np.einsum("ais,sk,sl->akl", probabilities, numbers, numbers)
+    covariance -= np.einsum("aik,ail->akl", densities, densities)
+    response = covariance / space.n_sites + 0.02 * np.eye(len(space.counts))
+    return np.linalg.solve(response, error[..., None])[..., 0]
