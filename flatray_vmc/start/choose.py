@@ -10,7 +10,7 @@ from flatray.backend import Place
 from flatray_vmc.parallel import world
 from flatray_vmc.physics import Hamiltonian, Square
 from flatray_vmc.start.gates import SplitHamiltonian
-from flatray_vmc.start.patterns import all_patterns, pinned_pattern
+from flatray_vmc.start.patterns import all_patterns, pinned_pattern, with_omissions
 from flatray_vmc.start.selection import select_by_energy
 from flatray_vmc.start.tensors import (
     checked_bond_dim,
@@ -54,8 +54,8 @@ def simple_update(
 ) -> PEPS:
     """A PEPS near the ground state, to start the optimisation from.
 
-    Several patterns of charge and spin evolve in imaginary time under the nearest-neighbour terms,
-    at a bond dimension of about 4. The one of lowest sampled energy then evolves on to `bond_dim`.
+    Several patterns of charge and spin evolve in imaginary time, at a bond dimension of about 4.
+    The one of lowest sampled energy then evolves on to `bond_dim`.
 
     Args:
         dtype: float32 unless given, or complex64 for a complex Hamiltonian.
@@ -80,6 +80,7 @@ def simple_update(
         patterns = all_patterns(space, order)
     else:
         patterns = [pinned_pattern(space, pinning, terms.scale)]
+    patterns = with_omissions(patterns, terms.kinds)
     count = max(2, len(patterns)) if starts is None else whole_number("starts", starts, 1, 1024)
     patterns = list(itertools.islice(itertools.cycle(patterns), count))
     search_dim = min(bond_dim, SEARCH_BOND_DIM + -SEARCH_BOND_DIM % order)
@@ -94,8 +95,7 @@ def simple_update(
     callback, bonds = callback or (lambda: None), len(terms.graph.bonds)
     update = SimpleUpdate(terms, physical, patterns, seed, [search_dim] * bonds)
     update.run(SEARCH, callback)
-    sizes = [bond_dim] * bonds if bond_dim > search_dim else None
-    return best_start(update, build, place, seed, noise, callback, sizes)
+    return best_start(update, [bond_dim] * bonds, build, place, seed, noise, callback)
 
 
 def square_topology(shape: tuple[int, int]) -> Topology:
@@ -107,12 +107,12 @@ def square_topology(shape: tuple[int, int]) -> Topology:
 
 def best_start(
     update: SimpleUpdate,
+    sizes: Sequence[int],
     build: Callable[[list[np.ndarray], Place, bool], AnyState],
     place: Place,
     seed: int,
     noise: float,
     callback: Callable[[], object],
-    sizes: Sequence[int] | None = None,
 ) -> AnyState:
     """The start of lowest energy, which evolves on if its bonds are to grow to `sizes`.
 
@@ -129,7 +129,9 @@ def best_start(
     host = checked_place(hamiltonian, "numpy", None, None)
     candidates = [finished(start, host, False) for start in range(len(update.state.weights))]
     best = select_by_energy(candidates, hamiltonian, seed, callback)
-    if sizes:
-        update.keep([best], sizes)
+    searched = update.state.sizes
+    update.keep([best], update.affordable(sizes))
+    if update.state.sizes != searched:
         update.run(GROWTH, callback)
-    return finished(0 if sizes else best, place, True)
+    update.keep([0], sizes)
+    return finished(0, place, True)

@@ -5,29 +5,30 @@ import numpy as np
 from flatray_vmc.physics import Space
 
 
-def neutral_potentials(space: Space, energies: np.ndarray) -> np.ndarray:
-    """A first guess: they give the filling to one site with these levels, at temperature 1.
+def neutral_potentials(space: Space, levels: np.ndarray) -> np.ndarray:
+    """A first guess: at temperature 1, they give the filling to a few sites with these levels.
 
-    For the Hubbard model that is U / 2 at half filling, and a value in the lower band as soon as
-    it has holes.
+    `levels` has one axis per site. For the Hubbard model the guess is U / 2 at half filling, and a
+    value in the lower band as soon as it has holes.
     """
-    surplus = space.numbers - np.divide(space.counts, space.n_sites)
-    mu = middle = np.linalg.lstsq(np.column_stack([surplus, np.ones(len(energies))]), energies)[0][
-        :-1
-    ]
+    states, energies = np.indices(levels.shape).reshape(levels.ndim, -1), levels.ravel()
+    surplus = (space.numbers - np.divide(space.counts, space.n_sites))[states].sum(axis=0)
+    fit = np.column_stack([surplus, np.ones(len(energies))])
+    mu = middle = np.linalg.lstsq(fit, energies)[0][:-1]
+    stiffness = 4e-3 / (10 + np.ptp(energies))
 
     def free_energy(mu: np.ndarray) -> np.ndarray:
         # The penalty settles the middle of a gap, and keeps a full or empty band finite.
-        penalty = 1e-4 * ((mu - middle) ** 2).sum(axis=-1)
+        penalty = stiffness / 2 * ((mu - middle) ** 2).sum(axis=-1)
         return np.logaddexp.reduce(mu @ surplus.T - energies, axis=-1) + penalty
 
     for _ in range(30):
         exponents = surplus @ mu - energies
         shares = np.exp(exponents - np.logaddexp.reduce(exponents))
         mean = shares @ surplus
-        curvature = (surplus - mean).T * shares @ (surplus - mean) + 2e-4 * np.eye(len(mu))
-        step = np.linalg.solve(curvature, mean + 2e-4 * (mu - middle))
-        trials = mu - np.outer(0.5 ** np.arange(20), step)
+        curvature = (surplus - mean).T * shares @ (surplus - mean) + stiffness * np.eye(len(mu))
+        step = np.linalg.solve(curvature, mean + stiffness * (mu - middle))
+        trials = mu - np.outer(0.5 ** np.arange(40), step)
         mu = trials[free_energy(trials).argmin()]
     return mu
 

@@ -7,13 +7,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from flatray import FlatArray, from_dense
+from flatray import FlatArray, Index, from_dense
 from flatray.backend import Place
 from flatray.network.graph import Bond, Network
 from flatray_vmc.physics import Graph, Hamiltonian, Space, Square
 from flatray_vmc.start.choose import NOISE, best_start
 from flatray_vmc.start.gates import SplitHamiltonian
-from flatray_vmc.start.patterns import graph_patterns
+from flatray_vmc.start.patterns import graph_patterns, with_omissions
 from flatray_vmc.start.tensors import (
     checked_bond_dim,
     checked_place,
@@ -27,6 +27,8 @@ from flatray_vmc.states.graph import MPS, GraphState, check_width
 
 STAGES = (Stage(0.1, 4, pinned=True), Stage(0.1, 56), Stage(0.04, 6), Stage(0.015, 4))
 """Longer than on a PEPS, because holes take long to spread along a chain."""
+SEARCH_BOND_DIM = 8
+"""Only with clusters, whose gates are dear. Without, all starts evolve at the full size."""
 
 AnyGraph = TypeVar("AnyGraph", bound=GraphState)
 
@@ -71,7 +73,7 @@ def mps_start(
     symmetry: int | None = None,
     callback: Callable[[], object] | None = None,
 ) -> MPS:
-    """An MPS that has evolved under the terms between its neighbours; see `simple_update`.
+    """An MPS near the ground state; see `simple_update`.
 
     It snakes along the short lines of a square lattice, and takes a graph's sites in their order.
     """
@@ -165,7 +167,8 @@ def _start(
     network, graph = _network(space, bonds, bond_dim, symmetry), Topology(space.n_sites, bonds)
 
     def tensor(site: int, dense: Any) -> FlatArray:
-        legs = (*network.legs(site), network.physical[site])
+        sized = zip(network.legs(site), dense.shape, strict=False)
+        legs = (*(Index(x.order, size, x.dual) for x, size in sized), network.physical[site])
         charge, fermionic = network.site_charges[site], network.fermionic
         return from_dense(dense, legs, charge=charge, fermionic=fermionic, label=site, project=True)
 
@@ -173,7 +176,9 @@ def _start(
         return build([tensor(site, where.put(x)) for site, x in enumerate(arrays)])
 
     leg, callback = network.physical[0], callback or (lambda: None)
-    terms, patterns = SplitHamiltonian(hamiltonian, graph), graph_patterns(space, graph, leg.order)
-    update = SimpleUpdate(terms, leg, patterns, seed, network.sizes)
+    terms = SplitHamiltonian(hamiltonian, graph)
+    patterns = with_omissions(graph_patterns(space, graph, leg.order), terms.kinds)
+    cap = SEARCH_BOND_DIM + -SEARCH_BOND_DIM % leg.order if terms.kinds else bond_dim
+    update = SimpleUpdate(terms, leg, patterns, seed, [min(size, cap) for size in network.sizes])
     update.run(STAGES, callback)
-    return best_start(update, state, place, seed, NOISE, callback)
+    return best_start(update, network.sizes, state, place, seed, NOISE, callback)

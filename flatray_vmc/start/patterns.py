@@ -1,6 +1,6 @@
 """The orders from which a simple update starts: a product state, and fields that pin it."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,8 @@ class Pattern(NamedTuple):
     h: np.ndarray
     in_plane: bool = False
     """Whether S is Sx rather than Sz. Fixing n_up then restores part of the spin symmetry."""
+    omitted: str | None = None
+    """The kind of cluster, "moving" or "diagonal", that this start evolves without."""
 
     def fields(self, space: Space) -> np.ndarray:
         """The term's matrices, (sites, dim, dim)."""
@@ -125,6 +127,19 @@ def graph_patterns(space: Space, graph: Topology, order: int) -> list[Pattern]:
         # Fermions try it twice, as the outcome depends on the random numbers.
         patterns += [Pattern("in plane", none, signs, in_plane=True)] * (1 + space.local.fermionic)
     return patterns
+
+
+def with_omissions(patterns: list[Pattern], kinds: Collection[str]) -> list[Pattern]:
+    """The patterns, and a few that leave out one of these kinds of cluster.
+
+    A simple update is blind to loops, so a gate along a path can cost more in truncation than it
+    gains. It even spends bonds on a diagonal constraint that the other terms keep anyway.
+    """
+    if "moving" not in kinds:
+        return patterns
+    along_z = [x for x in patterns if not x.in_plane and "diagonal" in kinds]
+    omissions = [x._replace(omitted="diagonal") for x in along_z[:2]]
+    return [*patterns, patterns[0]._replace(omitted="moving"), *omissions]
 
 
 def pinned_pattern(space: Space, pinning: Mapping[str, Any], scale: float) -> Pattern:

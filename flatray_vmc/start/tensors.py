@@ -131,11 +131,16 @@ def resize_sectors(dense: np.ndarray, axis: int, size: int, order: int) -> np.nd
     return np.pad(dense, [(0, int(k == axis)) for k in range(dense.ndim)]).take(source, axis)
 
 
-def crossing_signs(parities: Sequence[np.ndarray], order: Sequence[int]) -> np.ndarray:
-    """The sign of each entry of a fermionic tensor, for bringing its legs into another order."""
+def crossing_signs(
+    parities: Sequence[np.ndarray], order: Sequence[int], crossed: Sequence[tuple[int, int]] = ()
+) -> np.ndarray:
+    """The sign of each entry of a fermionic tensor, for bringing its legs into another order.
+
+    The pairs of legs in `crossed` cross once more.
+    """
     odd = np.ix_(*(p.astype(np.int8) for p in parities))
-    signs = np.ones([len(p) for p in parities], np.int8)
-    for a, b in itertools.combinations(order, 2):
-        if a > b:
-            signs *= 1 - 2 * odd[a] * odd[b]
-    return signs
+    pairs = [*crossed, *((a, b) for a, b in itertools.combinations(order, 2) if a > b)]
+    crossings = np.zeros((), np.int8)
+    for a, b in sorted(pairs, key=max):  # In this order, most of the sums are small.
+        crossings = crossings ^ (odd[a] & odd[b])
+    return np.broadcast_to(1 - 2 * crossings, [len(p) for p in parities])

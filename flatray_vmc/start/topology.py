@@ -42,3 +42,20 @@ class Topology:
                     seen.add(site)
                     queue.append(site)
                     yield site, parent, k
+
+    def tree(self, sites: Sequence[int]) -> list[Branch]:
+        """Few bonds that join the sites, from the first outwards: the nearest is added next."""
+        branches: list[Branch] = []
+        joined = [sites[0]]
+        while missing := set(sites).difference(joined):
+            found = {}
+            for branch in self.spread(joined):
+                found[branch[0]] = branch
+                if branch[0] in missing:
+                    break
+            path = [branch]
+            while path[0][1] in found:
+                path.insert(0, found[path[0][1]])
+            branches += path
+            joined += [site for site, _, _ in path]
+        return branches

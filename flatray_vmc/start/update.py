@@ -14,6 +14,8 @@ from flatray_vmc.start.update_state import SimpleUpdateState
 
 SEED_NOISE = 0.3
 """Lets a product state change its particle number, so that a chemical potential can act."""
+CLUSTER_WORK = 2e9
+"""The most that one round of one start may spend on clusters, in entries times the widest leg."""
 
 
 class Stage(NamedTuple):
@@ -50,31 +52,50 @@ class SimpleUpdate:
             graph, physical, space.local.fermionic, vectors, noise
         )
         self._pins = np.array([pattern.fields(space) for pattern in patterns])
+        self._omitted = np.array([pattern.omitted for pattern in patterns])
         self._potentials = np.zeros((len(patterns), len(space.counts)))
 
     def keep(self, starts: list[int], sizes: Sequence[int]) -> None:
         """Go on with some of the starts, with bonds of other sizes."""
         self.state = self.state.resized(sizes, starts)
         self._pins, self._potentials = self._pins[starts], self._potentials[starts]
+        self._omitted = self._omitted[starts]
+
+    def affordable(self, sizes: Sequence[int]) -> list[int]:
+        """These sizes, capped if the clusters would take too long, but at least the present."""
+        state, cap = self.state, max(sizes, default=0)
+        gates = self.terms.cluster_gates(0.2, state.physical)
+        while True:
+            capped = [min(size, cap) for size in sizes]
+            shapes = (shape for gate in gates for shape in gate.shapes(state.graph, capped))
+            if capped == state.sizes or sum(math.prod(x) * max(x) for x in shapes) <= CLUSTER_WORK:
+                return capped
+            cap -= state.physical.order
 
     def run(self, stages: Sequence[Stage], callback: Callable[[], object]) -> None:
-        state, last = self.state, len(self.terms.graph.colours) - 1
+        state, terms, last = self.state, self.terms, len(self.terms.graph.colours) - 1
         for tau, rounds, pinned in stages:
-            gates = exponentials(self.terms.on_bonds, tau)
-            twice = gates @ gates
+            gates = exponentials(terms.on_bonds, tau)
+            twice, clusters = gates @ gates, terms.cluster_gates(2 * tau, state.physical)
             for _ in range(rounds):
-                fields = exponentials(pinned * self._pins + self._steering(tau), tau)
+                densities = state.densities()
+                fields = terms.mean_field.fields(densities) + self._steering(densities, tau)
+                fields = exponentials(fields + pinned * self._pins, tau)
                 state.apply_to_sites(fields)
                 # There and back again, so that the error is of second order in tau.
                 for colour in (*range(last + 1), *reversed(range(last))):
                     state.apply_to_bonds(twice if colour == last else gates, colour)
                 state.apply_to_sites(fields)
+                for gate, kind in zip(clusters, terms.kinds, strict=True):
+                    if len(starts := np.flatnonzero(self._omitted != kind)):
+                        gate.apply(state, starts)
+                        callback()
                 callback()
 
-    def _steering(self, tau: float) -> np.ndarray:
+    def _steering(self, densities: np.ndarray, tau: float) -> np.ndarray:
         """A proportional-integral controller's fields, with gains stable up to tau = 0.1."""
         space = self.terms.space
-        excess = excess_potentials(space, np.einsum("aiss->ais", self.state.densities()).real)
+        excess = excess_potentials(space, np.einsum("aiss->ais", densities).real)
         self._potentials -= 10 * tau * excess
         energies = (1.5 * excess - self._potentials) @ space.numbers.T
         return energies[:, None, :, None] * np.eye(space.local.dim)

@@ -46,13 +46,17 @@ class SimpleUpdateState:
         """From one array (starts, *legs) per site, and weights (starts, bonds, largest size)."""
         self.graph, self.physical, self.fermionic = graph, physical, fermionic
         self.weights = weights
+        self.sizes = [
+            tensors[i].shape[1 + graph.bonds_of[i].index(k)] for k, (i, _) in enumerate(graph.bonds)
+        ]
         # Gates are cut to these changes of charge, as rounding errors in others would grow.
         self._steps = np.subtract.outer(physical.charges, physical.charges) % physical.order
+        self._signs: dict[object, np.ndarray] = {}
         self._sites = defaultdict(list)
         for site, x in enumerate(tensors):
             self._sites[x.shape[1:]].append(site)
         self._stacks = {
-            shape: np.stack([tensors[i] for i in sites], axis=1)
+            shape: np.ascontiguousarray(np.stack([tensors[i] for i in sites], axis=1))
             for shape, sites in self._sites.items()
         }
         self.tensors = [
@@ -104,9 +108,7 @@ class SimpleUpdateState:
 
     def weights_of(self, bond: int) -> np.ndarray:
         """A view (starts, size)."""
-        site = self.graph.bonds[bond][0]
-        size = self.tensors[site].shape[1 + self.graph.bonds_of[site].index(bond)]
-        return self.weights[:, bond, :size]
+        return self.weights[:, bond, : self.sizes[bond]]
 
     def parities(self, shape: Sequence[int]) -> list[np.ndarray]:
         """Along each leg of a tensor."""
@@ -114,7 +116,19 @@ class SimpleUpdateState:
         charges = [np.arange(order).repeat(size // order) for size in shape[:-1]]
         return [q % 2 * self.fermionic for q in (*charges, self.physical.charges)]
 
-    def _environment(self, bonds: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
+    def reordered(self, site: int, first: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """A view (starts, the bonds `first`, s, the others), and the signs of this order."""
+        own, x = self.graph.bonds_of[site], self.tensors[site]
+        order = [
+            *map(own.index, first),
+            len(own),
+            *(n for n, k in enumerate(own) if k not in first),
+        ]
+        if (key := (x.shape[1:], *order)) not in self._signs:
+            self._signs[key] = crossing_signs(self.parities(x.shape[1:]), order).transpose(order)
+        return x.transpose(0, *(1 + leg for leg in order)), self._signs[key]
+
+    def environment(self, bonds: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
         """The weights of bonds (tensors, legs), multiplied out to (starts, tensors, rest, 1)."""
         product = np.ones((len(self.weights), len(bonds), 1, 1))
         for column, size in zip(bonds.T, sizes, strict=True):
@@ -129,7 +143,7 @@ class SimpleUpdateState:
         for shape, sites in self._sites.items():
             x = self._stacks[shape].reshape(len(rho), len(sites), -1, dim)
             bonds = np.array([self.graph.bonds_of[i] for i in sites], int)
-            rho[:, sites] = (adjoint(x) @ (x * self._environment(bonds, shape[:-1]))).conj()
+            rho[:, sites] = (adjoint(x) @ (x * self.environment(bonds, shape[:-1]))).conj()
         return rho / np.einsum("aiss->ai", rho)[..., None, None]
 
     def apply_to_sites(self, gates: np.ndarray) -> None:
@@ -152,7 +166,7 @@ class SimpleUpdateState:
         for colour in self.graph.colours:
             by_size = defaultdict(list)
             for k in colour:
-                by_size[self.weights_of(k).shape[1]].append(k)
+                by_size[self.sizes[k]].append(k)
             batches.append([(size, ks, self._ends(ks)) for size, ks in by_size.items()])
         return batches
 
@@ -189,7 +203,7 @@ class SimpleUpdateState:
                 np.moveaxis(self._stacks[shape][:, rows], 2 + axis, -1), signs, order="C"
             )
             matrices.append(x := x.reshape(starts, len(rows), -1, dim * size))
-            grams[:, places] = adjoint(x) @ (x * self._environment(others, signs.shape[:-2]))
+            grams[:, places] = adjoint(x) @ (x * self.environment(others, signs.shape[:-2]))
         gates = gates.reshape(count, *[dim] * 4).swapaxes(2, 3).reshape(count, dim**2, dim**2)
         gates = gates * (self._steps.reshape(-1, 1) == self._steps.T.ravel())
 

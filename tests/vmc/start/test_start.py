@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -20,11 +22,13 @@ from flatray_vmc.physics import (
 )
 from flatray_vmc.physics.terms import from_matrix
 from flatray_vmc.sampling import Sampling, sampled_energy
-from flatray_vmc.start import grow, random_peps, simple_update
+from flatray_vmc.start import choose, grow, random_peps, simple_update
 from flatray_vmc.start.choose import square_topology
 from flatray_vmc.start.gates import SplitHamiltonian, exponentials
+from flatray_vmc.start.graph import mps_start
 from flatray_vmc.start.patterns import default_patterns, stripes
 from flatray_vmc.start.tensors import inner_legs, neutral_peps, physical_leg
+from flatray_vmc.start.truncation import truncate
 from flatray_vmc.start.update import SimpleUpdate, Stage
 from flatray_vmc.start.update_state import SimpleUpdateState
 
@@ -215,3 +219,37 @@ FERMIONS = hubbard(Square((2, 4)), U=8, n_up=3, n_down=3)
 def test_bad_options_are_refused_before_any_work(H, options, message):
     with pytest.raises(ValueError, match=message):
         simple_update(H, **{"bond_dim": 4, **options}, callback=pytest.fail)
+
+
+@pytest.mark.parametrize("start", [simple_update, mps_start])
+def test_candidates_have_single_precision_and_one_structure(start, monkeypatch):
+    seen = []
+    monkeypatch.setattr(choose, "select_by_energy", lambda states, *_: seen.extend(states) or 0)
+    start(hubbard(Square((2, 3)), U=8, n_up=3, n_down=2), bond_dim=4, dtype="float64")
+    assert len(seen) > 1
+    assert {place_of(psi.parameters).dtype for psi in seen} == {"float32"}
+    assert len({tuple((x.indices, int(x.charge)) for x in psi.tensors) for psi in seen}) == 1
+
+
+def test_a_square_lattice_takes_four_batches():
+    graph = square_topology((5, 6))
+    assert len(graph.colours) == 4
+    for colour in graph.colours:
+        assert len({site for k in colour for site in graph.bonds[k]}) == 2 * len(colour)
+
+
+def test_truncation_keeps_the_largest_singular_values():
+    rng = np.random.default_rng(0)
+    weights = np.array([1, 0.3, 0.5, 0.2])
+    sectors = np.add.outer([0, 1], [0, 0, 1, 1]).ravel() % 2
+    left, right = (
+        (np.eye(8) + 0.1 * rng.standard_normal((8, 8)) * (sectors[:, None] == sectors))
+        * np.sqrt([*weights, *0.01 * weights])
+        for _ in "lr"
+    )
+    overlaps = [partial(np.matmul, x.T @ x) for x in (left, right)]
+    p, found, q = truncate(*overlaps, weights, np.array([0, 1]), np.array([1.0, 0]), 2)
+    u, values, vh = np.linalg.svd(left @ right.T)
+    np.testing.assert_allclose(np.sort(found)[::-1], values[:4] / values[0], atol=1e-4)
+    best = u[:, :4] * values[:4] @ vh[:4] / values[0]
+    np.testing.assert_allclose(left @ p @ (right @ q).T, best, atol=3e-3)
