@@ -17,7 +17,7 @@ from flatray.lanes import Machine
 from flatray.network.walk import Slice
 from flatray_vmc.optimizers.overlaps import by_choice, masked_tile, sparse_rows
 from flatray_vmc.parallel import Ranks
-from flatray_vmc.parallel.threads import on_threads
+from flatray_vmc.parallel.threads import on_threads, serial_blas
 
 
 class ParameterBlock(NamedTuple):
@@ -207,8 +207,9 @@ class Jacobian:
         matrix = self._completed(matrix)
         unit = self.ranks.gather(self._roots[:: self.parts].copy()) / np.sqrt(self._total)
         if self.ranks.is_root:
-            for p, q in itertools.product(range(self.parts), repeat=2):
-                _project_out(matrix[p :: self.parts, q :: self.parts], unit)
+            with serial_blas():
+                for p, q in itertools.product(range(self.parts), repeat=2):
+                    _project_out(matrix[p :: self.parts, q :: self.parts], unit)
         return matrix
 
     def _add_sparsely(self, matrix: np.ndarray, panel: list[Any], machine: Machine) -> None:

@@ -1,15 +1,21 @@
 """Three ways to x = argmin |O x - e|^2 + shift |x|^2. Each gives every rank the same x."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from flatray_vmc.optimizers.jacobian import Jacobian
 from flatray_vmc.parallel import Ranks
+from flatray_vmc.parallel.threads import serial_blas
 from flatray_vmc.sampling import NumericalFault
 
 MAX_ITERATIONS = 2000
+
+_SMALLEST_THREADED = 2048
+"""For a smaller matrix, the threads of BLAS gain little, and on a busy machine lose much."""
 
 
 class Solution(NamedTuple):
@@ -67,7 +73,8 @@ def solver_bytes(solver: str, rows: int, parameters: int, itemsize: int) -> int:
 
 
 def _solve_on_root(matrix: np.ndarray, b: np.ndarray, shift: float, ranks: Ranks) -> Solution:
-    x, used = _shifted_solve(matrix, b, shift) if ranks.is_root else (np.empty_like(b), shift)
+    with serial_blas() if len(b) < _SMALLEST_THREADED else nullcontext():
+        x, used = _shifted_solve(matrix, b, shift) if ranks.is_root else (np.empty_like(b), shift)
     used = ranks.broadcast(used)
     if not np.isfinite(used):
         raise NumericalFault(
@@ -80,8 +87,6 @@ def _solve_on_root(matrix: np.ndarray, b: np.ndarray, shift: float, ranks: Ranks
 
 def _shifted_solve(matrix: np.ndarray, b: np.ndarray, shift: float) -> tuple[np.ndarray, float]:
     """By Cholesky, in place, with the first of shift, 10 shift, ... that works; or NaN."""
-    import scipy.linalg
-
     diagonal = matrix.diagonal().real.copy()
     # A sum finds NaN, on which LAPACK may hang, without a mask as large as the matrix.
     for _ in range(12 if np.isfinite(matrix.sum()) else 0):

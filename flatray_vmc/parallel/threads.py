@@ -4,6 +4,7 @@ import functools
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from typing import TypeVar
 
 import numpy as np
@@ -22,8 +23,12 @@ def on_threads(work: Callable[[A], B], items: Iterable[A], threads: int) -> list
 
     if threads == 1:
         return list(map(quietly, items))
-    with _libraries().limit(limits=1):
+    with serial_blas():
         return list(_pool(threads).map(quietly, items))
+
+
+def serial_blas() -> AbstractContextManager[object]:
+    return _libraries().limit(limits=1)
 
 
 @functools.cache
