@@ -1,6 +1,7 @@
 """`flatray-vmc check`: do this machine's backends, devices and MPI give right answers?
 
-NumPy is compared with exact values, and every other backend and device with NumPy.
+NumPy is compared with exact values, and the compiled kernels and every other backend and device
+with NumPy.
 """
 
 import importlib.util
@@ -17,6 +18,7 @@ from flatray_vmc.driver import optimize
 from flatray_vmc.parallel import Ranks, local_device, world
 from flatray_vmc.physics import Hamiltonian, Square, exact_energy, hubbard
 from flatray_vmc.start import grow, random_peps
+from flatray_vmc.states.batch import Kernels
 
 _BACKENDS = ("numpy", "torch", "jax", "cupy")
 
@@ -56,21 +58,27 @@ def _model(shape: tuple[int, int]) -> Hamiltonian:
     return hubbard(Square(shape), U=4.0, n_up=2, n_down=1)
 
 
-def amplitude_results(place: Place, chi: int | str = 4) -> Results:
+def amplitude_results(place: Place, chi: int | str = 4, kernels: Kernels = "eager") -> Results:
     """Signed amplitudes through a fitted boundary. It cuts only zeros: D = 2 is padded to 4."""
     space = _model((4, 4)).space
     configs = space.random(np.random.default_rng(0).random((4, space.n_sites)))
     psi = grow(random_peps(space, bond_dim=2, **_options(place)), 4, noise=0).with_chi(chi)
-    phase, log_abs = map(to_numpy, psi.log_amplitude(configs))
+    phase, log_abs = map(to_numpy, psi.log_amplitude(configs, kernels=kernels))
     return {"amplitudes": phase * np.exp(log_abs)}
 
 
-def step_results(place: Place) -> Results:
+def step_results(place: Place, kernels: Kernels = "eager") -> Results:
     """One step of sampling and stochastic reconfiguration, shared by all ranks."""
     hamiltonian = _model((2, 2))
     psi = random_peps(hamiltonian.space, bond_dim=2, **_options(place))
     run = optimize(
-        psi, hamiltonian, steps=1, samples=max(16, 2 * world().size), burn_in=1, shift=0.1
+        psi,
+        hamiltonian,
+        steps=1,
+        samples=max(16, 2 * world().size),
+        burn_in=1,
+        shift=0.1,
+        kernels=kernels,
     )
     change = to_numpy(run.state.parameters) - to_numpy(psi.parameters)
     return {"energy": np.asarray(run.history[0].energy), "VMC step": change}
@@ -148,6 +156,17 @@ def check_place(backend: str, device: Any = None) -> list[str]:
     return [f"{fault} in {at.dtype}" for at in places for fault in _against_numpy(at, *tasks)]
 
 
+def check_kernels() -> list[str]:
+    """What the compiled kernels get wrong. Under MPI, all ranks must call it."""
+    faults = []
+    for dtype in _TOLERANCES:
+        exact = Place(dtype=np.result_type(dtype, float).name)
+        for task in (amplitude_results, step_results):
+            found = task(Place(dtype=dtype), kernels="compiled")
+            faults += [f"{fault} in {dtype}" for fault in _faults(found, task(exact), dtype)]
+    return faults
+
+
 def _devices(backend: str) -> Iterator[str]:
     if backend != "cupy":
         yield "cpu"
@@ -211,5 +230,6 @@ def main_check(write: Callable[[str], None]) -> bool:
         passed.append(_report(write, title, lambda: _faults(*_mpi_results(ranks), "float64")))
     else:
         write(f"{'MPI':<18}not tested; run `mpiexec -n 2 flatray-vmc check`")
+    passed.append(_report(write, "compiled kernels", check_kernels))
     passed += [_check_backend(write, backend) for backend in _BACKENDS]
     return all(passed)

@@ -1,7 +1,7 @@
 """Recording a function of arrays, and running it with one sample per SIMD lane. Internal."""
 
 from flatray.lanes import recorder as recorder
-from flatray.lanes.machine import CompilerUnavailable, Machine, machine
+from flatray.lanes.processor import CompilerUnavailable, Machine, machine
 from flatray.lanes.program import call
 from flatray.lanes.trees import flatten, unflatten
 

@@ -95,6 +95,10 @@ class Value:
         """This where the condition holds."""
         return self._new(self.builder.select(condition.raw, self.raw, self.like(otherwise).raw))
 
+    def any(self) -> "Value":
+        """Of a vector of conditions."""
+        return self.cast("bitcast", ir.IntType(self.raw.type.count)).differs(0)
+
     def cast(self, how: str, kind: Any) -> "Value":
         return self._new(getattr(self.builder, how)(self.raw, kind))
 

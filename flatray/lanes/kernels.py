@@ -1,6 +1,6 @@
 """What each instruction does, to one vector of samples at a time.
 
-No kernel branches on a number or mixes lanes, so a sample's results depend on nothing else.
+No kernel mixes lanes, so a sample's results depend on no other sample.
 """
 
 import operator
@@ -46,6 +46,7 @@ _SIDE_BY_SIDE = 4
 """Independent sums in flight, since each addition waits some cycles for the one before."""
 
 _COLUMNS_AT_ONCE = 8
+_MOST_PROJECTIONS = 4
 
 
 class Kernel(Function):
@@ -222,31 +223,31 @@ class Kernel(Function):
     def _basis(self) -> None:
         """Gram-Schmidt in place, on matrices stored by columns. Table: matrices, m, n, parts.
 
-        Each column is projected twice. What rounding leaves of a dependent column is as good a new
-        direction as any. Only a column of which the second projection again leaves next to nothing
-        becomes zero. With two parts, the rows alternate between real and imaginary, and each odd
-        column is i times the one before.
+        Each column is projected twice, and again while that takes away more than it leaves. What
+        rounding leaves of a dependent column is as good a new direction as any; one that keeps
+        shrinking becomes zero. With two parts, the rows alternate between real and imaginary, and
+        each odd column is i times the one before.
         """
         matrices, m, n, parts, _ = self._sizes(4)
         stride, tiny = m * self.width, float(self.info.smallest_normal / self.info.eps)
         for g in self.range(matrices):
             first = self.out + g * n * stride
             for j in self.range(0, n, parts):
-                column, removed = first + j * stride, Variable(self.zero)
+                column = first + j * stride
 
                 def entry(i: Value, column: Value = column) -> Value:
                     return self._read(column + i * self.width)
 
-                for _ in self.range(2):
-                    removed.value = self.zero
-                    for k in self.range(0, j, _COLUMNS_AT_ONCE):
-                        count = (j - k).chosen(j - k < _COLUMNS_AT_ONCE, _COLUMNS_AT_ONCE)
-                        for known in range(1, _COLUMNS_AT_ONCE + 1):
-                            with self.when(count.equals(known)):
-                                others = [first + (k + d) * stride for d in range(known)]
-                                self._project(column, others, stride, removed)
-                size = self._fold(m, lambda total, i: _larger(abs(entry(i)), total), _larger)
-                scale = self.zero.chosen(size < removed.value * 0.01 + tiny, 1 / size)
+                size, going = Variable(self.zero), Variable(self.zero.equals(0))
+                for done in self.range(_MOST_PROJECTIONS):
+                    with self.when(going.value.any()):
+                        removed = self._project(column, first, j, stride, going.value)
+                        with self.when(done > 0):
+                            size.value = self._fold(
+                                m, lambda x, i: _larger(abs(entry(i)), x), _larger
+                            )
+                            going.value = size.value < removed * 2
+                scale = self.zero.chosen(going.value, 1 / size.value).chosen(size.value > tiny, 0)
 
                 def add_square(total: Value, i: Value, scale: Value = scale) -> Value:
                     return total.plus_product(x := entry(i) * scale, x)
@@ -260,21 +261,28 @@ class Kernel(Function):
                         (column + stride + i * self.width).store(self.zero - entry(i + 1))
                         (column + stride + (i + 1) * self.width).store(entry(i))
 
-    def _project(self, column: Value, others: list[Value], end: Value, largest: Variable) -> None:
-        """Take the other columns out of one, and note the `largest` overlap."""
-        overlaps = [Variable(self.zero) for _ in others]
-        for i in self.range(0, end, self.width):
-            x = self._read(column + i)
-            for overlap, other in zip(overlaps, others, strict=True):
-                overlap.value = overlap.value.plus_product(x, self._read(other + i))
-        factors = [self.zero - overlap.value for overlap in overlaps]
-        for factor in factors:
-            largest.value = _larger(abs(factor), largest.value)
-        for i in self.range(0, end, self.width):
-            x = self._read(column + i)
-            for factor, other in zip(factors, others, strict=True):
-                x = x.plus_product(factor, self._read(other + i))
-            (column + i).store(x)
+    def _project(self, column: Value, first: Value, n: Value, stride: Value, going: Value) -> Value:
+        """Take n columns out of one, in the lanes that are `going`. Returns the largest overlap."""
+        largest = Variable(self.zero)
+        for k in self.range(0, n, _COLUMNS_AT_ONCE):
+            count = (n - k).chosen(n - k < _COLUMNS_AT_ONCE, _COLUMNS_AT_ONCE)
+            for known in range(1, _COLUMNS_AT_ONCE + 1):
+                with self.when(count.equals(known)):
+                    others = [first + (k + d) * stride for d in range(known)]
+                    overlaps = [Variable(self.zero) for _ in others]
+                    for i in self.range(0, stride, self.width):
+                        x = self._read(column + i)
+                        for overlap, other in zip(overlaps, others, strict=True):
+                            overlap.value = overlap.value.plus_product(x, self._read(other + i))
+                    factors = [(self.zero - x.value).chosen(going, 0) for x in overlaps]
+                    for factor in factors:
+                        largest.value = _larger(abs(factor), largest.value)
+                    for i in self.range(0, stride, self.width):
+                        x = self._read(column + i)
+                        for factor, other in zip(factors, others, strict=True):
+                            x = x.plus_product(factor, self._read(other + i))
+                        (column + i).store(x)
+        return largest.value
 
     def _invert(self) -> None:
         """Inverses of upper triangular matrices, by rows. Table: matrices, n; the places in `a`.

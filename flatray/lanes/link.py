@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from flatray.lanes.instructions import ELEMENTWISE, OPERATIONS, READ_AT_ONCE
-from flatray.lanes.machine import Machine
 from flatray.lanes.patterns import Pattern, in_order
+from flatray.lanes.processor import Machine
 from flatray.lanes.tables import Access, Tables, by_rows, extent
 from flatray.lanes.traced import Buffer, Traced, ancestors
 

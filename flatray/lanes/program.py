@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from flatray.lanes.link import Source, link
-from flatray.lanes.machine import Machine
+from flatray.lanes.processor import Machine
 from flatray.lanes.traced import COMPLEX, Recording, as_floats, kind_of, new
 from flatray.lanes.trees import flatten, unflatten
 
@@ -73,9 +73,13 @@ class Program:
         scratch = np.empty(self.linked.scratch * machine.lanes + _CACHE_LINE, machine.dtype)
         scratch = scratch[-scratch.ctypes.data % _CACHE_LINE // scratch.itemsize :]
         scratch[: len(repeated) * machine.lanes].reshape(-1, machine.lanes)[:] = repeated[:, None]
-        arrays = (self.linked.code, self.linked.tables, pool, scratch, inputs, outputs)
-        lengths = (x.shape[1] * x.itemsize for x in (inputs, outputs))
-        machine.run(*(x.ctypes.data for x in arrays), count, *lengths)
+        fixed = [x.ctypes.data for x in (self.linked.code, self.linked.tables, pool, scratch)]
+        lengths = [x.shape[1] * x.itemsize for x in (inputs, outputs)]
+        # Python sees a signal only between calls, so long work goes in pieces.
+        piece = machine.lanes * (1 + 2**21 // (self.linked.scratch + 1))
+        for start in range(0, count, piece):
+            ends = (x[start:].ctypes.data for x in (inputs, outputs))
+            machine.run(*fixed, *ends, min(piece, count - start), *lengths)
         results, first = [], 0
         for shape, width, dtype in self._results:
             x, first = outputs[:, first : first + width], first + width

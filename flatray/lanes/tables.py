@@ -17,8 +17,8 @@ from flatray.lanes.instructions import (
     THIN_PRODUCTS,
     WIDEST_THIN,
 )
-from flatray.lanes.machine import Machine
 from flatray.lanes.patterns import Pattern, in_order
+from flatray.lanes.processor import Machine
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 

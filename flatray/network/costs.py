@@ -86,7 +86,7 @@ def working_size(grid: Grid, recipe: Recipe, straight: bool = False) -> int:
     boundaries = 4 * sites * largest // bond
     # A strip of two rows has larger partial results than a strip of one, and so has the SVD route.
     largest *= 1 if straight and recipe.method == "fit" else bond
-    return boundaries + (12 * length + 16) * largest + tensors
+    return boundaries + (10 * length + 8) * largest + tensors
 
 
 def table_size(grid: Grid, recipe: Recipe) -> int:

@@ -118,7 +118,7 @@ class Network:
     def projected(self, site: int, values: Array) -> FlatArray:
         """A site's numbers as its projections, with the local state as the batch axis."""
         legs = self.legs(site)
-        shape = (len(values), -1, *(leg.sector_size for leg in legs))
+        shape = (values.shape[0], -1, *(leg.sector_size for leg in legs))
         return from_blocks(
             backend_of(values).reshape(values, shape),
             legs,

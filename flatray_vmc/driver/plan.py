@@ -31,11 +31,13 @@ class Plan:
     workspace: int
     estimated_bytes: int
     budget: int
+    kernels: str = "eager"
 
     def __str__(self) -> str:
         return (
             f"{self.parameters} parameters; {self.samples} samples from {self.walkers} walkers in "
-            f"chunks of {self.chunk} on {self.threads} thread{'s' * (self.threads > 1)}; solver "
+            f"chunks of {self.chunk} on {self.threads} thread{'s' * (self.threads > 1)}; "
+            f"{self.kernels} kernels; solver "
             f"{self.solver!r}; about {format_bytes(self.estimated_bytes)} of "
             f"{format_bytes(self.budget)} per rank"
         )
@@ -74,7 +76,7 @@ def plan_steps(psi: State, sampler: Sampler, optimizer: Optimizer) -> Plan:
         f"the solver: {advice}": matrix + _TEMPORARIES * workspace,
     }
     sampler.fit(per_walker, needs, psi)
-    psi.require_derivatives(sampler.machine_of(psi) is not None)
+    psi.require_derivatives(compiled := sampler.machine_of(psi) is not None)
     chunking = sampler.chunking
     return Plan(
         samples,
@@ -86,6 +88,7 @@ def plan_steps(psi: State, sampler: Sampler, optimizer: Optimizer) -> Plan:
         workspace,
         sampler.estimated_bytes,
         budget.total,
+        "compiled" if compiled else "eager",
     )
 
 

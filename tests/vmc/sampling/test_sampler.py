@@ -17,7 +17,7 @@ from flatray_vmc.physics import (
     t_v,
 )
 from flatray_vmc.sampling import NumericalFault, Sampling, SamplingWarning, sampled_energy
-from flatray_vmc.sampling.moves import Moves
+from flatray_vmc.sampling.moves import MetropolisRule
 from tests.vmc.sampling.born import born_p_value
 from tests.vmc.toy import toy
 
@@ -61,19 +61,19 @@ def test_tuned_proposals_keep_the_born_distribution_at_large_u():
 def test_a_lone_walker_hardly_tunes_its_own_proposals():
     H = hubbard(Square((2, 2)), U=8, n_up=2, n_down=2)
     for config in H.space.enumerate():
-        gain = Moves(H).proposals(config[None])[2].gain
-        assert gain.max() < 1.15
+        log_hastings = MetropolisRule(H).proposals(config[None])[2].log_hastings
+        assert np.exp(2 * log_hastings.max()) < 1.15
 
 
 @pytest.mark.parametrize("burn_in", [None, 16])
 def test_proposals_are_fixed_from_the_middle_of_the_burn_in(monkeypatch, burn_in):
-    used, sweep = [], Moves.sweep
+    used, sweep = [], MetropolisRule.sweep
 
     def recorded(moves, walk, tables, *more):
         used.append(tables)
         return sweep(moves, walk, tables, *more)
 
-    monkeypatch.setattr(Moves, "sweep", recorded)
+    monkeypatch.setattr(MetropolisRule, "sweep", recorded)
     H = SYSTEMS["hubbard"]()
     sample(toy(H.space), H, samples=16, burn_in=burn_in)
     del used[:16]  # The annealed rivals, which are dropped.

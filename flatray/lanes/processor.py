@@ -59,14 +59,14 @@ class Machine:
 def machine(dtype: str) -> Machine:
     """For a real dtype, on the target that FLATRAY_TARGET names, or else on the widest."""
     with _compiling:
-        found = _machine(dtype, os.environ.get("FLATRAY_TARGET", ""))
+        found = loaded(dtype, os.environ.get("FLATRAY_TARGET", ""))
     if isinstance(found, str):
         raise CompilerUnavailable(found)
     return found
 
 
 @functools.cache
-def _machine(dtype: str, target: str) -> Machine | str:
+def loaded(dtype: str, target: str) -> Machine | str:
     if target not in ("", *TARGETS):
         raise ValueError(f"FLATRAY_TARGET={target!r} must be one of {', '.join(TARGETS)}.")
     try:
