@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 
-PACKAGES = ("flatray", "numpy", "scipy", "torch", "jax", "quimb", "symmray")
+PACKAGES = ("flatray", "llvmlite", "numpy", "scipy", "torch", "jax", "quimb", "symmray")
 
 # The sections that are drawn, with the columns that are no times.
 PLOTTED = ("tnf_batches", "peps_batches", "amplitude_batches", "sites")
@@ -45,7 +45,10 @@ def machine():
     if info.exists():
         names = [line for line in info.read_text().splitlines() if line.startswith("model name")]
         processor = names[0].partition(": ")[2] if names else processor
+    from flatray import lanes
+
     facts = {"processor": processor, "cores": os.cpu_count(), "python": platform.python_version()}
+    facts["target"] = lanes.machine("float32").target
     return facts | {name: version(name) for name in PACKAGES}
 
 

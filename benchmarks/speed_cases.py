@@ -3,15 +3,16 @@
 import functools
 import itertools
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from unittest import mock
 
 import numpy as np
 import peer
+import release
 from systems import System
 
 import flatray_vmc as fv
-from flatray.backend import backend_of, get_backend, to_numpy
+from flatray.backend import get_backend, to_numpy
 from flatray_vmc.driver import Stepper
 from flatray_vmc.optimizers import Optimizer
 from flatray_vmc.sampling import Sampling
@@ -24,7 +25,6 @@ AMPLITUDES = {
     System((8, 8), 12, 12): (128, 16),
     System((8, 8), 8, 32): (64, 16),
 }
-STEPS = (System((8, 8), 4, 16), System((8, 8), 8, 32))
 TNF_SYSTEM = System((8, 8), 12, 12)
 COMPILED = System((8, 8), 4, 4)
 TINY = System((4, 4), 4, 4)
@@ -50,13 +50,13 @@ def has_device(backend):
         return False
 
 
-def log_abs(psi):
-    return lambda configs: to_numpy(psi.log_amplitude(configs)[1])
+def log_abs(psi, kernels="auto"):
+    return lambda configs: to_numpy(psi.log_amplitude(configs, kernels=kernels)[1])
 
 
-def per_amplitude(psi, configs, repeats=3):
+def per_amplitude(psi, configs, kernels="auto", repeats=3):
     """Milliseconds, after a first call that plans and compiles."""
-    evaluate = functools.partial(log_abs(psi), configs)
+    evaluate = functools.partial(log_abs(psi, kernels), configs)
     evaluate()
     return 1e3 * seconds(evaluate, repeats) / len(configs)
 
@@ -67,16 +67,16 @@ def compilation(name, system, function, batch):
     return {"system": system, "how": name, "compile": first - later, "run": 1e3 * later / batch}
 
 
-def per_sample(system, psi, samples, threads=1):
+def per_sample(system, psi, samples):
     """Milliseconds of a whole step: sweep, local energy, derivatives and the SR solve."""
 
     def stepper(count):
-        sampling = Sampling(samples=count, walkers=count, threads=threads)
+        sampling = Sampling(samples=count, walkers=count, threads=1)
         # After the first step, walkers are taken as they are, with no burn-in.
         walkers = {"step": 1}, {"walkers": system.configs(count)}
         return Stepper(psi, system.hamiltonian, sampling, Optimizer(), walkers)
 
-    stepper(samples if backend_of(psi.parameters).compiles else 2).step()
+    stepper(2).step()  # Records.
     times = [stepper(samples).step().seconds]
     if times[0] < 20:
         times.append(stepper(samples).step().seconds)
@@ -126,18 +126,32 @@ class Matrix:
         if not np.median(np.abs(theirs - ours)) < 0.2:
             raise RuntimeError(f"{system}: log|psi| is {ours} here and {theirs} from the peer.")
 
+    def release(self):
+        """Milliseconds per sample, against the first release"""
+        for work in release.QUICK if self.quick else release.WORK:
+            with self.all_cores() if work.threads > 1 else nullcontext():
+                row = release.compare(work)
+            yield row
+
+    def commands(self):
+        """Seconds of the command on two cores, against the first release"""
+        if not self.quick:
+            with self.all_cores():
+                yield from release.compare_commands()
+
     def amplitudes(self):
         """Milliseconds per amplitude"""
         for system, (batch, _) in self.systems.items():
             configs, row = system.configs(batch), {"system": system}
             row["peer, sequential"] = self.peer_sequential(system)
             row["peer, torch.vmap"] = self.peer_vmap(system)
+            row["compiled"] = per_amplitude(system.state(), configs)
             for name, (backend, device) in (self.cpu | GPU).items():
                 runs = name in self.cpu or has_device(backend)
                 psi = system.state(backend, device=device) if runs else None
-                row[name] = per_amplitude(psi, configs) if runs else None
-            row["numpy float64"] = per_amplitude(system.state(dtype="float64"), configs, 1)
-            row["speed-up"] = self.peer_vmap(system) / min(row[name] for name in self.cpu)
+                row[name] = per_amplitude(psi, configs, "eager") if runs else None
+            row["compiled float64"] = per_amplitude(system.state(dtype="float64"), configs)
+            row["speed-up"] = self.peer_vmap(system) / row["compiled"]
             yield row
 
     def errors(self):
@@ -168,25 +182,11 @@ class Matrix:
         peak = 2e-9 * len(square) ** 3 / seconds(lambda: square @ other, 3)
         for system, (batch, _) in self.systems.items():
             psi, configs = system.state(), system.configs(batch // 2)
+            psi.log_amplitude(configs[:1], kernels="eager")  # Builds the tables.
             with counted_products() as counts:
-                psi.log_amplitude(configs)
-            rate = 1e-9 * sum(counts) / seconds(functools.partial(psi.log_amplitude, configs))
+                psi.log_amplitude(configs, kernels="eager")
+            rate = 1e-6 * sum(counts) / len(configs) / per_amplitude(psi, configs)
             yield {"system": system, "ours": rate, "dense GEMM": peak, "share": rate / peak}
-
-    def steps(self):
-        """Milliseconds per sample of a whole step of 256 samples"""
-        for system in [TINY] if self.quick else STEPS:
-            samples, psi = 8 if self.quick else 256, system.state()
-            one = per_sample(system, psi, samples)
-            with self.all_cores():
-                two = per_sample(system, psi, samples, threads=2)
-            yield {
-                "system": system,
-                "one core": one,
-                "in peer amplitudes": one / self.peer_vmap(system),
-                "two cores": two,
-                "gain": one / two,
-            }
 
     def sites(self):
         """Step time against the number of sites: D=4, chi=16, 128 samples"""
@@ -204,18 +204,18 @@ class Matrix:
         return self.peer_sequential(system) * (proposals + connected) / len(configs)
 
     def tnf_batches(self):
-        """TNF, 8x8 D=12 chi=12 on torch: milliseconds per sample of a step"""
+        """TNF, 8x8 D=12 chi=12: milliseconds per sample of a step"""
         system = TINY if self.quick else TNF_SYSTEM
-        psi = fv.TNF.from_peps(system.state("torch"), chi=system.chi)
-        for batch in (2,) if self.quick else (2, 8, 48):
+        psi = fv.TNF.from_peps(system.state(), chi=system.chi)
+        for batch in (2,) if self.quick else (2, 8, 16):
             time, baseline = per_sample(system, psi, batch), self._baseline(system)
             yield {"batch": batch, "ours": time, "baseline": baseline, "speed-up": baseline / time}
 
     def peps_batches(self):
         """fPEPS with reuse, 16x8 D=8 chi=32: milliseconds per sample of a step"""
         system = TINY if self.quick else System((16, 8), 8, 32)
-        for batch in (2,) if self.quick else (2, 8, 32):
-            yield {"batch": batch, "numpy": per_sample(system, system.state(), batch)}
+        for batch in (2,) if self.quick else (2, 8, 16):
+            yield {"batch": batch, "ours": per_sample(system, system.state(), batch)}
 
     def amplitude_batches(self):
         """16x4 D=4 exact: milliseconds per amplitude"""
@@ -223,7 +223,8 @@ class Matrix:
         for batch in (1, 4) if self.quick else (1, 16, 256, 4096):
             states = {name: system.state(name) for name in self.cpu}
             configs = system.configs(batch)
-            yield {"batch": batch} | {k: per_amplitude(psi, configs) for k, psi in states.items()}
+            row = {"batch": batch, "compiled": per_amplitude(system.state(), configs)}
+            yield row | {k: per_amplitude(psi, configs, "eager") for k, psi in states.items()}
 
     def jax_jit(self):
         """JAX: seconds to compile an amplitude, and milliseconds per amplitude afterwards"""
@@ -246,10 +247,11 @@ class Matrix:
 
 
 SECTIONS = (
+    "release",
+    "commands",
     "amplitudes",
     "errors",
     "gemm",
-    "steps",
     "sites",
     "tnf_batches",
     "peps_batches",

@@ -107,9 +107,9 @@ class Kernel(Function):
                     for k in self.range(depth):
                         in_a, in_b = inner.word(k * 2), inner.word(k * 2 + 1)
                         self._add_outer(sums, [x + in_a for x in a], [x + in_b for x in b])
-                    for k, total in enumerate(sums):
-                        (self.out + cursor.value.word(k)).store(total.value)
-                    cursor.value += 4 * len(sums)
+                    for place, total in enumerate(sums):
+                        (self.out + cursor.value.word(place)).store(total.value)
+                    cursor.value = cursor.value + 4 * len(sums)
 
     def _thin(self, depth: int, width: int) -> None:
         """A product whose sums are so short that some whole columns of `b` stay in registers.
@@ -129,12 +129,12 @@ class Kernel(Function):
                 held = [[self._read(x + inner.word(2 * k + 1)) for k in range(depth)] for x in b]
                 for i in self.range(down):
                     row = [self._read(x + rows.word(i)) for x in a]
-                    for c, column in enumerate(held):
+                    for position, column in enumerate(held):
                         total = row[0] * column[0]
                         for x, y in zip(row[1:], column[1:], strict=True):
                             total = total.plus_product(x, y)
-                        (self.out + cursor.value.word(c)).store(total)
-                    cursor.value += 4 * width
+                        (self.out + cursor.value.word(position)).store(total)
+                    cursor.value = cursor.value + 4 * width
 
     def _add_outer(self, sums: list[Variable], left: list[Value], right: list[Value]) -> None:
         """The shorter side stays in registers while the longer passes by."""

@@ -62,8 +62,8 @@ class Recorder(Backend):
         key = (function, structure, tuple((x.shape, x.kind) for x in leaves))
         if key not in Recording.memo:
             inputs = [new("argument", x.shape, x.kind) for x in leaves]
-            results = flatten(function(*unflatten(structure, inputs)))
-            Recording.memo[key] = Routine([x.buffer for x in inputs], *results)
+            outputs = flatten(function(*unflatten(structure, inputs)))
+            Recording.memo[key] = Routine([x.buffer for x in inputs], *outputs)
         routine = Recording.memo[key]
         call = new("call", (), 0, tuple(leaves), routine)
         results = [new("result", x.shape, x.kind, (call,), x) for x in routine.outputs]

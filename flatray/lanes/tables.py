@@ -114,7 +114,7 @@ class Tables:
         return self._add(rows.shape[:2], np.hstack([places, rows.reshape(len(places), -1)]))
 
     @_once
-    def look_up(self, out: Access, shape: tuple[int, int], indices: Access) -> int:
+    def look_up(self, out: Access, shape: tuple[int, ...], indices: Access) -> int:
         spare = -shape[1] % (READ_AT_ONCE // self._itemsize)
         places = np.pad(self._offsets(out).reshape(-1, shape[1]), ((0, 0), (0, spare)), "edge")
         rows = np.column_stack([self._offsets(indices), places])

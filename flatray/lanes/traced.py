@@ -88,7 +88,7 @@ def as_floats(x: np.ndarray) -> np.ndarray:
 def constant(x: Any) -> "Traced":
     if type(x) is Traced:
         return x
-    key: Hashable = (type(x), x)
+    key: Any = (type(x), x)
     if isinstance(x, np.ndarray):
         key = (x.shape, x.dtype, x.tobytes())
     if key not in Recording.memo:

@@ -14,7 +14,7 @@ def flatten(tree: Any) -> tuple[list[Any], Hashable]:
     """The NumPy or recorded arrays, and a structure for `unflatten`."""
     leaves: list[Any] = []
 
-    def visit(x: Any) -> Hashable:
+    def visit(x: Any) -> Any:
         if type(x) is np.ndarray or type(x) is Traced:
             leaves.append(x)
             return _LEAF

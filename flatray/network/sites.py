@@ -217,7 +217,7 @@ class SiteTables(Sites):
         shape = tuple(1 if x is None else n for x, n in zip(given, full, strict=True))
         key = (numbers, mirrored, shape, sides)
         if key not in self._pairs:
-            every = np.indices(shape).reshape(len(shape), -1)
+            every: Any = np.indices(shape).reshape(len(shape), -1)
             state, left, up, down = every[:4]
             flow = (left + up - down + np.array(site.charges)[state]) % g
             flow, *every = (backend_of(self.logs).like(x, self.logs) for x in (flow, *every))

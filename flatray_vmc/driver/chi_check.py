@@ -75,6 +75,7 @@ class Comparison:
         difference = mean - float(small.mean())
         effective = float(weights.size / (weights**2).mean())
         chi, larger = self._psi.chi, self._larger.chi
+        assert isinstance(chi, int) and larger is not None
         rounding = 100 * np.finfo(place_of(self._psi.parameters).dtype).eps * abs(small).mean()
         warnings = []
         if not abs(difference) <= 3 * paired + rounding:

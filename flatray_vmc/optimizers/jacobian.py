@@ -87,7 +87,7 @@ class Jacobian:
             del blocks[:count]
         return merged
 
-    def _weighted(self, roots: Array, all_count: bool, pieces: Sequence[Slice]) -> Slice:
+    def _weighted(self, roots: Array, all_count: Any, pieces: Sequence[Slice]) -> Slice:
         backend, xp = self._backend, self._backend.xp
         values = self._join([piece.values for piece in pieces])
         choice = np.repeat(np.concatenate([piece.choice for piece in pieces]), self.parts)

@@ -51,6 +51,8 @@ def as_complex(place: Place) -> Place:
 
 
 class OnPEPS(State):
+    chi: int | str
+
     def __init__(self, peps: PEPS, parameters: Array) -> None:
         self.peps = peps
         """The tensors underneath, as a plain PEPS."""

@@ -37,6 +37,7 @@ class PEPS(NetworkState):
     """
 
     ansatz: ClassVar[str] = "peps"
+    chi: int | str
     guessed_filling = False
     """Whether `from_quimb` guessed the particle numbers, so that a Hamiltonian's replace them."""
 

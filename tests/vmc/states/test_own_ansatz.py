@@ -1,4 +1,4 @@
-"""Ansatzes that users write: on the base class, to the callback protocol, or by subclassing ours."""
+"""Users' ansatzes: on the base class, to the callback protocol, or as subclasses of ours."""
 
 import numpy as np
 import pytest
