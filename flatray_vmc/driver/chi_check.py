@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 
 from flatray.backend import place_of
-from flatray_vmc.sampling import Sampler, estimate
+from flatray_vmc.physics import Hamiltonian
+from flatray_vmc.sampling import Estimate, Sampler, estimate, sampled_energy
+from flatray_vmc.sampling.blur import Blur
 from flatray_vmc.sampling.chunks import Chunk
+from flatray_vmc.sampling.estimators import MEASURING_BLUR
 from flatray_vmc.sampling.statistics import to_json
 from flatray_vmc.states import State
 from flatray_vmc.states.batch import Batch
@@ -22,7 +25,7 @@ class ChiCheck:
     """The energy at the larger chi."""
     error: float
     difference: float
-    """That energy minus the one at chi. Its error is small, as most noise is common to both."""
+    """That energy minus the one at chi. On the same samples, its error is small."""
     difference_error: float
     effective_samples: float
     warnings: tuple[str, ...]
@@ -38,62 +41,84 @@ def with_larger_chi(psi: State, check_chi: bool | int | str) -> State | None:
     if check_chi is False or not psi.truncates:
         return None
     assert isinstance(psi.chi, int)
-    if not isinstance(check_chi, bool | str) and check_chi <= psi.chi:
-        raise ValueError(
-            f"check_chi={check_chi} must exceed the state's chi={psi.chi}, or be False."
-        )
-    return psi.with_chi(2 * psi.chi if check_chi is True else check_chi)
+    assert isinstance(psi.chi, int)
+    wanted = 2 * psi.chi if check_chi is True else check_chi
+    if isinstance(wanted, str):
+        return psi.with_chi(wanted)
+    if wanted <= psi.chi:
+        raise ValueError(f"check_chi={wanted} must exceed the state's chi={psi.chi}, or be False.")
+    # Both are rounded down, and must still differ.
+    return psi.with_chi(max(wanted, (psi.chi // psi.chi_step + 1) * psi.chi_step))
 
 
 class Comparison:
-    """Collects, for each sample, both local energies and the weight |psi_larger / psi|^2."""
+    """Collects each sample's local energy and weight, at both values of chi."""
 
-    def __init__(self, psi: State, larger: State, sampler: Sampler) -> None:
+    def __init__(
+        self, psi: State, larger: State, hamiltonian: Hamiltonian, sampler: Sampler
+    ) -> None:
         self._psi, self._larger, self._machine = psi, larger, sampler.machine_of(larger)
-        self._ranks, self._local_energies = sampler.ranks, sampler.local_energies
-        self._rows = np.zeros((len(sampler.own), sampler.length, 3))
+        self._hamiltonian, self._sampler = hamiltonian, sampler
+        self._blur = Blur(hamiltonian, MEASURING_BLUR, sampler.local_energies)
+        self._rows = np.zeros((len(sampler.own), sampler.length, 5))
 
-    def add(self, batch: Batch, chunk: Chunk, position: int, energies: np.ndarray) -> None:
+    def add(
+        self, batch: Batch, chunk: Chunk, position: int, energies: np.ndarray, weights: np.ndarray
+    ) -> None:
         configs, larger = batch.configs, Batch(self._larger, batch.configs, self._machine)
         small, large = (x.log_abs().astype(float) for x in (batch, larger))
-        again, alive = np.zeros(len(configs)), large > -np.inf
+        rows, alive = np.zeros((len(configs), 5)), large > -np.inf
         if alive.any():  # The others have no weight, and cannot start a walk.
             larger = larger.at(np.where(alive[:, None], configs, configs[alive.argmax()]))
-            again = self._local_energies(larger)[:, 0].real
-        rows = np.stack([energies.real, again, 2 * (large - small)], axis=1)
-        self._rows[chunk.own, position] = rows[: len(chunk.walkers)]
+            values, rows[:, 3], _ = self._blur(larger, self._sampler.blur_draws(chunk, position))
+            rows[:, 2] = values[:, 0].real
+        rows[:, 4], rows = 2 * (large - small), rows[: len(energies)]
+        rows[:, 0], rows[:, 1] = energies.real, weights
+        self._rows[chunk.own, position] = rows
 
-    def result(self) -> ChiCheck:
-        small, large, log_weights = self._ranks.gather(self._rows).T
+    def result(self, energy: Estimate, walkers: np.ndarray) -> ChiCheck:
+        sampler = self._sampler
+        small, small_weights, large, large_weights, logs = sampler.ranks.gather(self._rows).T
         with np.errstate(all="ignore"):
-            weights = np.exp(log_weights - log_weights.max())
-            weights /= weights.mean()
-            mean = float((weights * large).mean())
-            # To first order, a ratio of two means fluctuates like the mean of this series.
-            deviations = weights * (large - mean)
-            error, paired = estimate(deviations).error, estimate(deviations - small).error
-        difference = mean - float(small.mean())
-        effective = float(weights.size / (weights**2).mean())
+            factors = np.exp(logs - logs.max())
+            mean, ours = _linearised(large, large_weights * factors)
+            theirs = _linearised(small, small_weights)[1]
+            error, paired = estimate(ours).error, estimate(ours - theirs).error
+            effective = float(factors.sum() ** 2 / (factors**2).sum())
         chi, larger = self._psi.chi, self._larger.chi
         assert isinstance(chi, int) and larger is not None
-        rounding = 100 * np.finfo(place_of(self._psi.parameters).dtype).eps * abs(small).mean()
-        warnings = []
-        if not abs(difference) <= 3 * paired + rounding:
-            warnings.append(
-                f"chi={chi} is not converged: the energy is {small.mean():.6f}, but {mean:.6f} at "
-                f"chi={larger}, a change of {difference:+.2g} +/- {paired:.2g} on the same "
-                "samples. If that matters, raise chi."
+        rounding = 100 * np.finfo(place_of(self._psi.parameters).dtype).eps
+        rounding *= np.average(abs(small), weights=small_weights)
+        doubts = []
+        if not abs(mean - energy.mean) <= 3 * paired + rounding:
+            doubts.append(
+                f"is not converged: on the same samples, the energy changes by "
+                f"{mean - energy.mean:+.2g} +/- {paired:.2g}."
             )
-        elif paired > error + rounding:
-            # Noise from the truncation can hide its bias from the test above.
-            warnings.append(
-                f"chi={chi} is not converged: its truncation is the main source of noise. The "
-                f"energy is {small.mean():.6f}, but {mean:.6f} +/- {error:.2g} at chi={larger}. "
-                "Raise chi."
+        elif paired > error + rounding:  # Noise from the truncation can hide its bias.
+            doubts.append("is not converged: its truncation is the main source of noise.")
+        if effective < factors.size / 2:
+            doubts.append(
+                f"is too small: the amplitudes change so much that only {effective:.0f} of "
+                f"{factors.size} samples count after reweighting."
             )
-        if effective < weights.size / 2:
-            warnings.append(
-                f"chi={chi} is too small: the amplitudes change so much at chi={larger} that only "
-                f"{effective:.0f} of {weights.size} samples count after reweighting. Raise chi."
-            )
-        return ChiCheck(chi, larger, mean, error, difference, paired, effective, tuple(warnings))
+        # Truncated ratios bias the chains too, and no weight undoes that.
+        if effective < 0.99 * factors.size or not abs(mean - energy.mean) <= energy.error:
+            options: dict[str, Any] = {"start": walkers, "callback": sampler.callback}
+            own = sampled_energy(self._larger, self._hamiltonian, sampler.options, **options)
+            mean, error, paired = own.mean, own.error, float(np.hypot(own.error, energy.error))
+            if not doubts and abs(mean - energy.mean) > 3 * paired + rounding:
+                doubts.append("is not converged: its truncation biases the chains.")
+        ending = (
+            f"The energy is {energy.mean:.6f}, but {mean:.6f} +/- {error:.2g} at chi={larger}. "
+            "If that matters, raise chi."
+        )
+        warnings = tuple(f"chi={chi} {doubt} {ending}" for doubt in doubts)
+        return ChiCheck(chi, larger, mean, error, mean - energy.mean, paired, effective, warnings)
+
+
+def _linearised(values: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
+    """A weighted mean, and a series whose plain mean scatters as it does, to first order."""
+    weights = weights / weights.mean()
+    mean = float((weights * values).mean())
+    return mean, weights * (values - mean)

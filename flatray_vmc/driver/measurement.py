@@ -16,9 +16,15 @@ from flatray_vmc.memory import MemoryBudgetError
 from flatray_vmc.parallel import world
 from flatray_vmc.physics import Hamiltonian
 from flatray_vmc.sampling import Estimate, Sampler, Sampling, SamplingWarning, Tally
+from flatray_vmc.sampling.blur import Blur
 from flatray_vmc.sampling.burn_in import equilibrate
 from flatray_vmc.sampling.chunks import Chunk
-from flatray_vmc.sampling.estimators import MEASURING_LENGTH, HermitianTally, Quantity
+from flatray_vmc.sampling.estimators import (
+    MEASURING_BLUR,
+    MEASURING_LENGTH,
+    HermitianTally,
+    Quantity,
+)
 from flatray_vmc.sampling.local import LocalValues
 from flatray_vmc.sampling.sampler import check_space
 from flatray_vmc.states import State
@@ -47,7 +53,7 @@ def sample(
     """
     (sampling,) = split_options({"samples": samples, **options}, Sampling)
     psi = check_space(psi, hamiltonian)
-    sampler = Sampler(psi, hamiltonian, sampling, preferred_length=1)
+    sampler = Sampler(psi, hamiltonian, sampling.starting_at(psi.space, start), preferred_length=1)
     sites = psi.space.n_sites
     needs = {"the configurations returned: lower `samples`": 12 * sampling.samples * sites}
     sampler.fit(sampler.bytes_of(psi), needs, psi)
@@ -109,11 +115,12 @@ def take_measurement(
 ) -> Measurement:
     """`measure` with no output. After the burn-in, `count(done, total)` follows own samples."""
     psi = check_space(psi, hamiltonian)
-    sampler = Sampler(psi, hamiltonian, sampling, MEASURING_LENGTH)
+    sampler = Sampler(psi, hamiltonian, sampling.starting_at(psi.space, start), MEASURING_LENGTH)
     quantities = _quantities(psi, observables)
     local_values = _local_values(hamiltonian, quantities)
     larger = _fit(sampler, psi, check_chi, quantities, local_values)
-    comparison = None if larger is None else Comparison(psi, larger, sampler)
+    comparison = None if larger is None else Comparison(psi, larger, hamiltonian, sampler)
+    blur = Blur(hamiltonian, MEASURING_BLUR, local_values)
     energy = HermitianTally(sampler)
     tallies = {
         name: Tally(sampler.length, sampler.walkers, len(sampler.own), quantity.shape)
@@ -124,25 +131,29 @@ def take_measurement(
     def visit(batch: Batch, chunk: Chunk, position: int) -> np.ndarray:
         nonlocal done
         size, column = len(chunk.walkers), 1
-        local = local_values(batch)
-        energy.add(position, chunk.own, local[:size, 0])
+        draws = sampler.blur_draws(chunk, position)
+        local, weights = (x[:size] for x in blur(batch, draws)[:2])
+        energy.add(position, chunk.own, local[:, 0], weights)
         for name, quantity in quantities.items():
-            own = local[:size, column : column + len(quantity.operators)]
-            tallies[name].add(position, chunk.own, quantity.values(batch.configs[:size], own))
+            own = local[:, column : column + len(quantity.operators)]
+            values = quantity.values(batch.configs[:size], own)
+            # A function of the configurations takes those of the chains, which need no weights.
+            tallies[name].add(position, chunk.own, values, weights if quantity.operators else 1.0)
             column += len(quantity.operators)
         if comparison:
-            comparison.add(batch, chunk, position, local[:, 0])
+            comparison.add(batch, chunk, position, local[:, 0], weights)
         with counting:
             done += size
             count(done, total)
-        return np.isfinite(local[:size]).all(axis=1)
+        return np.isfinite(local).all(axis=1) & np.isfinite(weights)
 
     sampler.callback = callback or sampler.callback
     configs = equilibrate(sampler, psi, start)
     count(done, total)
     acceptance = sampler.run(psi, configs, visit)
 
-    result, chi_check = energy.estimate(), comparison.result() if comparison else None
+    result = energy.estimate()
+    chi_check = comparison.result(result, configs) if comparison else None
     estimates = {name: tallies.pop(name).estimate(sampler.ranks) for name in quantities}
     messages = [*sampler.warnings, *result.warnings, *(chi_check.warnings if chi_check else ())]
     if doubtful := [name for name, value in estimates.items() if value.warnings]:
@@ -193,14 +204,14 @@ def _fit(
     bins = Tally.bins(sampler.length, sampler.walkers)
     needs = {
         "the sums of the observables: measure fewer, or lower `walkers`": (
-            sampler.walkers * (entries + 1) * (64 * bins + 48)
+            sampler.walkers * (entries + 1) * (64 * bins + 128)
         )
     }
     per_walker = sampler.bytes_of(psi, local_values) + 64 * entries + local_values.bytes_per_sample
     sampler.fit(per_walker, needs, psi)
     if (larger := with_larger_chi(psi, check_chi)) is None:
         return None
-    needs["the check of chi: set check_chi = false"] = 128 * sampler.walkers * sampler.length
+    needs["the check of chi: set check_chi = false"] = 192 * sampler.walkers * sampler.length
     try:
         sampler.fit(per_walker + sampler.bytes_of(larger), needs, larger)
     except MemoryBudgetError as error:

@@ -4,19 +4,27 @@ import difflib
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import Any, Generic, TypeVar, cast
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 from tqdm.auto import tqdm
 
-from flatray_vmc.driver.stepper import Stepper, StepRecord, averaged
+from flatray_vmc.driver.stepper import Progress, Stepper, StepRecord, averaged
 from flatray_vmc.optimizers import Optimizer
 from flatray_vmc.physics import Hamiltonian
-from flatray_vmc.sampling import NumericalFault, Sampling, SamplingWarning
+from flatray_vmc.sampling import NumericalFault, Sampling, SamplingWarning, check_space
 from flatray_vmc.states import State
 from flatray_vmc.validation import whole_number
 
 S = TypeVar("S", bound=State)
+
+
+class _End(NamedTuple):
+    """All that a run needs to go on."""
+
+    state: Any
+    progress: Progress
+    options: dict[str, Any]
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,6 +34,7 @@ class Optimization(Generic[S]):
     history: tuple[StepRecord, ...]
     configs: np.ndarray | None
     """The last walkers, a good `start` for `measure`."""
+    _end: "_End | None" = None
 
     def __repr__(self) -> str:
         last = "".join(f", last energy {r.energy:.6f} +/- {r.error:.2g}" for r in self.history[-1:])
@@ -33,7 +42,7 @@ class Optimization(Generic[S]):
 
 
 def optimize(
-    psi: S,
+    psi: S | Optimization[S],
     hamiltonian: Hamiltonian,
     *,
     steps: int = 200,
@@ -50,17 +59,36 @@ def optimize(
     random, and are burnt in either way. `callback(record, state)` runs on every rank after each
     step; if it returns True on any, the run ends. A `NumericalFault` carries the steps so far as
     `result`.
+
+    Given an earlier result for `psi`, the run goes on for `steps` more steps as if it had never
+    stopped: with its walkers, schedule, momentum, random numbers, and the options not given anew.
     """
     steps = whole_number("steps", steps, 0)
-    sampling, optimizer = split_options(options, Sampling, Optimizer)
-    begun = None if start is None else ({"step": 0}, {"walkers": start})
-    stepper = Stepper(psi, hamiltonian, sampling, optimizer, begun)
-    ranks = stepper.sampler.ranks
     history: list[StepRecord] = []
+    begun: Progress | None = None if start is None else ({"step": 0}, {"walkers": start})
+    if isinstance(psi, Optimization):
+        if start is not None or psi._end is None:
+            raise ValueError(
+                "Only a result of `optimize` can go on, and with its own walkers. For others, "
+                "pass its `.state`."
+            )
+        history, (psi, begun, earlier) = list(psi.history), psi._end
+        options = earlier | options
+    sampling, optimizer = split_options(options, Sampling, Optimizer)
+    if start is not None:
+        sampling = sampling.starting_at(check_space(psi, hamiltonian).space, start)
+        options = options | {"seed": sampling.seed}
+    stepper = Stepper(cast(S, psi), hamiltonian, sampling, optimizer, begun)
+    ranks = stepper.sampler.ranks
 
     def result() -> Optimization[S]:
         state = averaged(stepper.state, stepper.progress())
-        return Optimization(cast(S, state), tuple(history), stepper.configs)
+        return Optimization(
+            cast(S, state),
+            tuple(history),
+            stepper.configs,
+            _End(stepper.state, stepper.progress(), options),
+        )
 
     with tqdm(total=steps, unit="step", disable=not (progress and ranks.is_root)) as bar:
         for _ in range(steps):

@@ -8,7 +8,7 @@ from flatray.backend import backend_of, to_numpy
 from flatray.network.walk import Slice
 from flatray_vmc.physics import Hamiltonian
 from flatray_vmc.sampling import NumericalFault, Sampler
-from flatray_vmc.sampling.blur import blurred_samples
+from flatray_vmc.sampling.blur import Blur
 from flatray_vmc.sampling.chunks import Chunk
 from flatray_vmc.sampling.sampler import Advance, fault_at, replace_walkers
 from flatray_vmc.sampling.statistics import estimate
@@ -17,6 +17,9 @@ from flatray_vmc.states import State
 from flatray_vmc.states.batch import Batch
 
 _ATTEMPTS = 3
+
+STEPS_PER_JUMP = 8
+"""Jumps cost half a sweep, and the walkers have all the steps of a run to mix."""
 
 
 class Samples(NamedTuple):
@@ -57,28 +60,28 @@ def draw(
 ) -> Samples:
     """Finite samples, from walkers at `configs`. After a fault all are drawn anew."""
     stream = Stream(sampler.options.seed, Purpose.OPTIMIZE, step)
-    blurs = stream._replace(purpose=Purpose.BLUR)
+    blurred = Blur(hamiltonian, blur, sampler.local_energies)
     batches: _Pieces = {}
 
     def visit(walkers: Batch, chunk: Chunk, position: int) -> np.ndarray:
         count = len(chunk.walkers)
-        uniforms = chunk.pad(blurs.uniforms(position, chunk.walkers, 1))[:, 0]
-        energies, weights, slices = blurred_samples(walkers, hamiltonian, blur, uniforms)
+        values, weights, slices = blurred(walkers, sampler.blur_draws(chunk, position, step), True)
         if count < chunk.size:
             slices = [Slice(v[:count, :], choice[:count], n) for v, choice, n in slices]
         # A copy, as a choice may be a view of configurations that move on.
         slices = [s._replace(choice=to_numpy(s.choice).astype(np.int16)) for s in slices]
         norms = sum(backend_of(s.values).xp.vecdot(s.values, s.values) for s in slices)
         norms = np.where(weights[:count] == 0, 0, to_numpy(norms).real)
-        batch = _Piece(energies[:count], weights[:count], norms, slices)
+        batch = _Piece(values[:count, 0], weights[:count], norms, slices)
         batches[chunk.own.start, position % sampler.length] = batch
         return np.isfinite(batch.energies + batch.weights + batch.squared_norms)
 
     notes: list[str] = []
+    jumps = step % STEPS_PER_JUMP == 0
     for attempt in range(_ATTEMPTS):
         batches.clear()
         positions = range(attempt * sampler.length, (attempt + 1) * sampler.length)
-        advance = sampler.advance(psi, configs, stream, positions, visit)
+        advance = sampler.advance(psi, configs, stream, positions, visit, jumps=jumps)
         lost = int(advance.faulty.sum())
         if not lost:
             return _summed_up(sampler, batches, advance, notes)

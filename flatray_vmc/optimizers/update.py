@@ -63,7 +63,9 @@ def natural_update(
     jacobian.scale = None
     direction = guess + (solution.x if scale is None else scale * solution.x)
 
-    # The Fubini-Study distance on the samples, with the shift for what they do not see.
+    # The Fubini-Study distance on the samples, with a shift for what they do not see. Along
+    # those directions psi is not constant, however small a shift the solve is given.
+    shift = max(shift, Optimizer.shift * unit / sites)
     seen = jacobian.ranks.sum(np.array([np.linalg.norm(jacobian.times(direction)) ** 2]))[0]
     length = rate * np.sqrt((seen + shift * np.linalg.norm(direction) ** 2) / sites)
     length = jacobian.ranks.broadcast(float(length))

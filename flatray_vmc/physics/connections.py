@@ -45,8 +45,9 @@ class _Alike(NamedTuple):
     sites: Table  # (G, k)
     strides: Table | None  # (k, 1), from states to code; None if there are too many codes
     flip_starts: Table  # (G, K, 1)
-    flips: Table  # (entries, k), times dim
+    flips: Table  # (entries, k)
     used: Table  # (P,), the group of each use
+    of_first: Table  # (P, 1, 1), whether the first operator makes it
     row_starts: Table  # (P, K, 1)
     rows: Table  # (entries,), among the weights of all moves
     uses: Sums  # from uses to groups
@@ -56,7 +57,6 @@ class _Alike(NamedTuple):
 class _Slots(NamedTuple):
     old: Array  # (G, 1, B, k)
     new: Array  # (G, K, B, k)
-    filled: Array  # (G, K, B)
     weights: Array  # (P, K, B)
 
 
@@ -101,6 +101,8 @@ class Connector:
         # For each slot and code: one of the group's moves, or -1.
         choices = {sites: self._choices(own, by_move) for sites, own in sorted(moves.items())}
         self.groups = [sites for sites, choice in choices.items() if len(choice)]
+        self.flips = {x: [[flip for _, flip in move] for move in moves[x]] for x in self.groups}
+        """How each move of a group changes its sites."""
         self.slots_by_group = [len(choices[sites]) for sites in self.groups]
         starts = np.cumsum([0, *self.slots_by_group])
         by_shape = defaultdict(list)
@@ -113,13 +115,14 @@ class Connector:
         all_uses, all_sites = itertools.count(), itertools.count()
         for (k, slots, codes), positions in by_shape.items():
             groups = [self.groups[position] for position in positions]
-            flips, used, found = [], [], []
+            flips, used, users, found = [], [], [], []
             for index, sites in enumerate(groups):
                 own, choice = moves[sites], choices[sites]
                 flips.append(np.array([*([x for _, x in move] for move in own), [0] * k])[choice])
                 for number in sorted({number for move in own for number in by_move[move]}):
                     found.append(np.array([*(rows.get((x, number), 0) for x in own), 0])[choice])
                     used.append(index)
+                    users.append(number)
                     of_operator[number].append(next(all_uses))
                 for site in sites:
                     of_site[site].append(next(all_sites))
@@ -130,8 +133,9 @@ class Connector:
                     Table(np.array(groups)),
                     Table(dim ** np.arange(k)[::-1, None]) if codes > 1 else None,
                     Table(codes * np.arange(len(groups) * slots).reshape(-1, slots, 1)),
-                    Table(dim * np.reshape(flips, (-1, k))),
+                    Table(np.reshape(flips, (-1, k))),
                     Table(np.array(used)),
+                    Table(np.array(users)[:, None, None] == 0),
                     Table(codes * np.arange(len(used) * slots).reshape(-1, slots, 1)),
                     Table(np.ravel(found)),
                     Sums([x.tolist() for x in uses]),
@@ -169,6 +173,17 @@ class Connector:
         new = states ^ (np.array([flip for _, flip in move]) * acts[:, None])
         return acts & ((numbers[new] - numbers[states]).sum(axis=1) == 0).all(axis=1)
 
+    def flipped(self, states: Array, flips: Array) -> Array:
+        """states ^ flips, but unchanged where that would be no local state."""
+        return take_rows(on_backend(self._flipped, states), flips * self.space.local.dim + states)
+
+    def stays(self, old: Array, new: Array) -> Array:
+        """Whether a change of the states (..., k) keeps the fixed numbers."""
+        numbers = on_backend(self._numbers, old)
+        return (
+            backend_of(old).xp.sum(take_rows(numbers, new) - take_rows(numbers, old), axis=-1) == 0
+        )
+
     def diagonal(self, configs: np.ndarray) -> np.ndarray:
         """(B, operators), in double precision on the host: large constants may cancel here."""
         dtype = "float64" if self.is_real else "complex128"
@@ -193,14 +208,12 @@ class Connector:
         entries = code + on_backend(alike.flip_starts, states)
         old = xp.permute_dims(old, (0, 2, 1))[:, None, ...]
         flips = take_rows(on_backend(alike.flips, states), entries)
-        new = take_rows(on_backend(self._flipped, states), flips + old)
+        new = self.flipped(old, flips)
         if alike.strides is None:  # No table has ruled out the moves that leave the sector.
-            numbers = on_backend(self._numbers, states)
-            stays = xp.sum(take_rows(numbers, new) - take_rows(numbers, old), axis=-1) == 0
-            found = xp.where(rows_of(stays, alike.used), found, xp.zeros_like(found))
+            found = xp.where(rows_of(self.stays(old, new), alike.used), found, xp.zeros_like(found))
         sizes = xp.abs(found)
         filled = alike.uses([sizes], sizes) != 0
-        return _Slots(old, xp.where(filled[..., None], new, old), filled, found)
+        return _Slots(old, xp.where(filled[..., None], new, old), found)
 
 
 class Connections:
@@ -243,18 +256,19 @@ class Connections:
         return self._xp.permute_dims(self._connector._of_operator(parts, zero), (1, 0))
 
     def excess(self, ratios: Sequence[Array], precision: str) -> Array:
-        """The sum of |ratio|^2 - 1 over the slots in use, (B,)."""
+        """The sum of |ratio|^2 - 1 over the slots that the first operator uses, (B,)."""
         xp, total = self._xp, self._zero(precision)[0, :]
         for alike, slots in self._parts:
-            sizes = xp.abs(self._stacked(alike, ratios))
-            terms = xp.where(slots.filled, sizes * sizes - 1, xp.zeros_like(sizes))
+            sizes = rows_of(xp.abs(self._stacked(alike, ratios)), alike.used)
+            counts = (slots.weights != 0) & on_backend(alike.of_first, sizes)
+            terms = xp.where(counts, sizes * sizes - 1, xp.zeros_like(sizes))
             total = total + xp.sum(xp.sum(terms, axis=1), axis=0)
         return total
 
     def moved(self, slot: Array) -> Array:
         """The states (sites, B) after each sample has taken the slot of this number, if any."""
         xp, steps = self._xp, []
-        for alike, (old, new, _, _) in self._parts:
+        for alike, (old, new, _) in self._parts:
             chosen = (on_backend(alike.slots, slot) == slot)[..., None]
             step = xp.sum(xp.where(chosen, new - old, xp.zeros_like(new)), axis=1)
             steps.append(

@@ -59,6 +59,17 @@ class Square:
         """Next-nearest neighbours (i, j), i < j, ascending."""
         return self._pairs((1, 1), (1, -1))
 
+    @property
+    def caveat(self) -> str | None:
+        """Where other codes would give this lattice other bonds."""
+        if (2, True) not in zip(self.shape, self.periodic, strict=True):
+            return None
+        return (
+            f"{self} is periodic along a side of length 2. Its two sites share one bond, as with "
+            "an open side, where some codes count two. For that convention, double the couplings "
+            "of those bonds: give one value for each entry of `lattice.bonds`, or add terms."
+        )
+
     def site(self, row: int, column: int) -> int:
         """The number of a site. Periodic directions wrap."""
         site = self._find(row, column)

@@ -5,6 +5,7 @@ A coupling is one number, or one for each bond in the order of `lattice.bonds` (
 each site, as a flat list or in the shape of the lattice.
 """
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,10 @@ from flatray_vmc.physics.lattice import Lattice, Square
 from flatray_vmc.physics.operator import Hamiltonian, Operator
 from flatray_vmc.physics.site_operators import SiteOperators
 from flatray_vmc.physics.space import Space
+
+
+class LatticeWarning(UserWarning):
+    """The lattice may not be the one that was meant."""
 
 
 def hubbard(
@@ -145,7 +150,10 @@ def _on_bonds(
     term: Callable[[int, int], Operator],
     bonds: tuple[tuple[int, int], ...] | None = None,
 ) -> Operator:
-    bonds = o.space.lattice.bonds if bonds is None else bonds
+    lattice = o.space.lattice
+    if bonds is None and np.ndim(values) == 0 and isinstance(lattice, Square) and lattice.caveat:
+        warnings.warn(lattice.caveat, LatticeWarning, stacklevel=1)
+    bonds = lattice.bonds if bonds is None else bonds
     strengths = _real_values(name, values, "bond", [(len(bonds),)])
     pairs = zip(strengths, bonds, strict=True)
     return Operator.sum(o.space, (x * term(i, j) for x, (i, j) in pairs if x))

@@ -1,10 +1,12 @@
 """The Hamiltonian that a run file describes."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from flatray_vmc.physics import MODELS, Hamiltonian, Operator, Space
 from flatray_vmc.physics.lattice import lattice_from_dict
+from flatray_vmc.physics.models import LatticeWarning
 from flatray_vmc.run.outcomes import checking
 from flatray_vmc.run.terms import build_operator
 
@@ -28,7 +30,9 @@ def build_hamiltonian(settings: Mapping[str, Mapping[str, Any]]) -> Hamiltonian:
         if name == CUSTOM:
             base = Operator.sum(Space(lattice, **options), [])
         else:
-            base = MODELS[name](lattice, **options)
+            # The command says it once, in its own voice.
+            with warnings.catch_warnings(action="ignore", category=LatticeWarning):
+                base = MODELS[name](lattice, **options)
             if not terms:
                 return base
     with checking():

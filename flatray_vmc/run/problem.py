@@ -28,6 +28,8 @@ class Problem:
         with checking("In [measure]: "):
             self.final_sampling = self._record(Sampling, "measure")
         self.hamiltonian = build_hamiltonian(settings)
+        if isinstance(lattice := self.hamiltonian.space.lattice, Square) and lattice.caveat:
+            console.warn(lattice.caveat)
         self.observables = self._observables()
         self.reference = presets.reference_for(settings)
 

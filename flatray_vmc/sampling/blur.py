@@ -1,16 +1,20 @@
 """Samples moved one step off the chains, with the weights that undo the move.
 
-A configuration of tiny amplitude beside one of large amplitude adds as much to the gradient as any,
-but |psi|^2 hardly ever draws it. So each sample tries, with probability `blur`, one of the M slots
-of the Hamiltonian's connections, and moves if the slot is in use. H is Hermitian, so x is then
-drawn with probability |psi(x)|^2 / w(x), where
+A configuration of tiny amplitude beside one of large amplitude adds as much to the variance and to
+the gradient as any, but |psi|^2 hardly ever draws it. So each sample tries, with probability
+`blur`, one of the M slots of the Hamiltonian's connections, and moves if the slot is in use. H is
+Hermitian, so x is then drawn with probability |psi(x)|^2 / w(x), where
 
     1 / w(x) = 1 + blur / M * sum over connected x' of (|psi(x') / psi(x)|^2 - 1).
 
 The local energy needs these same ratios. No weight exceeds 1 / (1 - blur), on any lattice.
+
+On a node of psi, w is zero and the local energy and the derivatives are infinite. What counts is
+their products with sqrt(w), and those are smooth in the parameters. So such a sample is evaluated
+again in a state that is nudged off the node.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,13 +22,16 @@ from flatray.backend import Array, backend_of, to_numpy
 from flatray.network.walk import Slice, Walk
 from flatray_vmc.physics import Hamiltonian
 from flatray_vmc.physics.connections import Connector
-from flatray_vmc.sampling.local import connect, precision_of
-from flatray_vmc.states.batch import Batch
-from flatray_vmc.states.callbacks import in_double
+from flatray_vmc.sampling.local import Local, LocalValues, connect
+from flatray_vmc.states.batch import Batch, find_machine
+
+_LARGEST_EXCESS = 1e12
+"""Beyond it only those products matter, so their factors are scaled back into range."""
 
 
 class Weighted(NamedTuple):
-    energies: np.ndarray
+    values: np.ndarray
+    """Local values (B, operators). The first is the energy."""
     weights: np.ndarray
     """Their expectation is 1. A sample of weight 0 has no valid derivatives."""
     derivatives: list[Slice]
@@ -34,30 +41,47 @@ def _moved(walk: Walk, connector: Connector, slot: Array) -> Array:
     return backend_of(slot).xp.permute_dims(connect(walk, connector).moved(slot), (1, 0))
 
 
-def _evaluated(walk: Walk, connector: Connector, batched: Any) -> tuple[Array, Array, list[Slice]]:
-    connections, precision = connect(walk, connector), precision_of(walk)
-    ratios, slices = walk.evaluate(connections.changes(), derivatives=True)
-    return (
-        connections.local_values(ratios, precision),
-        connections.excess(ratios, precision),
-        slices,
-    )
+class Blur:
+    def __init__(self, hamiltonian: Hamiltonian, blur: float, local: LocalValues) -> None:
+        """The first of the operators of `local` is the Hamiltonian."""
+        self._connector, self._blur, self._local = hamiltonian.connector, blur, local
+        self._slots = sum(self._connector.slots_by_group)
 
-
-def blurred_samples(
-    origins: Batch, hamiltonian: Hamiltonian, blur: float, uniforms: np.ndarray
-) -> Weighted:
-    """Local energies and log-derivatives near the configurations of `origins`, which stay."""
-    batch, connector = origins, hamiltonian.connector
-    slots = sum(connector.slots_by_group)
-    if blur:
+    def __call__(self, origins: Batch, uniforms: np.ndarray, derivatives: bool = False) -> Weighted:
+        """Samples near the configurations of `origins`, which stay."""
+        batch, blur, slots = origins, self._blur, self._slots
+        if not blur or not slots:
+            values, _, slices = self._local(batch, derivatives)
+            return Weighted(values, np.ones(len(values)), slices)
         slot = np.minimum(uniforms / blur * slots, slots).astype(np.int64)
-        batch = origins.at(to_numpy(origins.run(_moved, connector, slot)).astype(np.int64))
-    energies, excess, derivatives = batch.run(_evaluated, connector)
-    energies = (connector.diagonal(batch.configs) + in_double(energies))[:, 0]
-    # A move may land on a zero, and that sample counts for nothing. Any other NaN is a fault.
-    zero = ~((excess := in_double(excess)) < 1e24)
-    if zero.any():
-        zero &= batch.log_abs() < origins.log_abs() - 10
-    weights = np.where(zero, 0, 1 / (1 + blur / max(1, slots) * excess))
-    return Weighted(np.where(zero, 0, energies), weights, derivatives)
+        batch = origins.at(to_numpy(origins.run(_moved, self._connector, slot)).astype(np.int64))
+        found = self._local(batch, derivatives)
+        resolved = (100 * float(np.finfo(batch.psi.working_dtype).eps)) ** -2
+        if (on_node := ~(found.excess < resolved)).any():
+            found = self._beside_nodes(batch, found, on_node)
+        # A zero that no parameter lifts counts for nothing. Any other NaN is a fault.
+        if (zero := ~np.isfinite(found.excess)).any():
+            zero &= batch.log_abs() < origins.log_abs() - 10
+        weights = np.where(zero, 0, 1 / (1 + blur / slots * found.excess))
+        return Weighted(np.where(zero[:, None], 0, found.values), weights, found.derivatives)
+
+    def _beside_nodes(self, batch: Batch, found: Local, on_node: np.ndarray) -> Local:
+        psi, count, (rows,) = batch.psi.nudged, len(on_node), np.nonzero(on_node)
+        machine = batch.machine and find_machine(psi, "auto")
+        static = machine is None and backend_of(psi.parameters).compiles
+        configs = batch.configs[np.resize(rows, count) if static else rows]
+        again = self._local(Batch(psi, configs, machine), bool(found.derivatives))
+        scale = np.sqrt(_LARGEST_EXCESS / np.maximum(again.excess, _LARGEST_EXCESS))[:, None]
+        source = np.where(on_node, count + np.cumsum(on_node) - 1, np.arange(count))
+
+        def patched(old: Array, new: Array, factor: np.ndarray = scale) -> Array:
+            backend = backend_of(old)
+            new = backend.astype(new * backend.like(factor, new), backend.dtype_name(old))
+            return backend.take(backend.xp.concat([old, new]), backend.like(source, old), 0)
+
+        pairs = zip(found.derivatives, again.derivatives, strict=True)
+        return Local(
+            patched(found.values, again.values),
+            patched(found.excess, again.excess, scale[:, 0] ** 2),
+            [old._replace(values=patched(old.values, new.values)) for old, new in pairs],
+        )

@@ -5,6 +5,7 @@ for hundreds of sweeps. Population annealing frees them. It raises the power of 
 and on the way copies heavy walkers over light ones. The price is that they become relatives.
 """
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -24,13 +25,21 @@ _CLOSE = 0.5
 
 
 def equilibrate(sampler: Sampler, psi: State, start: Any = None) -> np.ndarray:
-    """Walkers for a measurement, from `start` or from random ones. Fixes the proposals."""
+    """Walkers for a measurement, which fixes the proposals.
+
+    Those of `start`, like annealed ones, may be relatives. So unless the user sets the length of
+    the burn-in, they serve only in place of random walkers that stay trapped.
+    """
     burn, given = _BurnIn(sampler, psi, 0), sampler.options.burn_in
     half, whole = burn.lengths(start)
     configs, rivals = sampler.start(psi, start, 0), None
     if start is None and half >= _SHORTEST_ANNEALING:
         sweeps = min(half, burn.usual)
         rivals = burn.sweep(burn.anneal(configs, sweeps), sweeps, 2 * sweeps)
+    elif start is not None and given is None:
+        with contextlib.suppress(ValueError):  # Random configurations may all have no amplitude.
+            configs, rivals = sampler.start(psi, None, 0), burn.sweep(configs, 0, half)
+            half, whole = burn.lengths(None)
     configs = burn.sweep(configs, 0, half)
     before = sampler.log_abs(psi, configs) if given is None else None
     configs = burn.sweep(configs, half, whole)
@@ -130,10 +139,11 @@ class _BurnIn:
 
 
 def _lie_below(ours: np.ndarray, theirs: np.ndarray) -> bool:
-    """Whether two sets of log|psi| differ by more than chance."""
+    """Whether two sets of log|psi| differ by more than chance, or by a minority far below."""
     with np.errstate(all="ignore"):
         error = np.sqrt((ours.var() + theirs.var()) / len(ours))
-        return bool(theirs.mean() - ours.mean() > max(0.5, 4 * error))
+        stragglers = (ours < theirs.min() - 1).sum() > max(4, 0.03 * len(ours))
+        return bool(stragglers or theirs.mean() - ours.mean() > max(0.5, 4 * error))
 
 
 def _drift(before: np.ndarray, after: np.ndarray) -> bool:

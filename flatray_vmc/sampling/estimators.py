@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from flatray_vmc.physics import Hamiltonian, Operator, Space
+from flatray_vmc.sampling.blur import Blur
 from flatray_vmc.sampling.burn_in import equilibrate
 from flatray_vmc.sampling.chunks import Chunk
 from flatray_vmc.sampling.options import Sampling
@@ -17,6 +18,8 @@ from flatray_vmc.states.batch import Batch
 
 MEASURING_LENGTH = 32
 """Samples per walker in a measurement: enough for tau and R-hat, and to repay the burn-in."""
+
+MEASURING_BLUR = 0.9
 
 
 class Quantity:
@@ -79,16 +82,16 @@ class HermitianTally:
     def __init__(self, sampler: Sampler) -> None:
         self._ranks = sampler.ranks
         self._real = Tally(sampler.length, sampler.walkers, len(sampler.own))
-        self._imaginary_squares = np.zeros(len(sampler.own))
+        self._imaginary = np.zeros((len(sampler.own), 2))
 
-    def add(self, position: int, chains: slice, values: np.ndarray) -> None:
-        self._real.add(position, chains, values.real)
-        self._imaginary_squares[chains] += values.imag**2
+    def add(self, position: int, chains: slice, values: np.ndarray, weights: np.ndarray) -> None:
+        self._real.add(position, chains, values.real, weights)
+        self._imaginary[chains] += np.column_stack([weights * values.imag**2, weights])
 
     def estimate(self) -> Estimate:
         real = self._real.estimate(self._ranks)
-        extra = float(self._ranks.gather(self._imaginary_squares).sum()) / real.samples
-        return replace(real, variance=real.variance + extra)
+        squares, weights = self._ranks.gather(self._imaginary).sum(axis=0).tolist()
+        return replace(real, variance=real.variance + squares / weights)
 
 
 def sampled_energy(
@@ -104,12 +107,13 @@ def sampled_energy(
     sampler = Sampler(psi, hamiltonian, options, MEASURING_LENGTH)
     sampler.callback = callback or sampler.callback
     sampler.fit(sampler.bytes_of(psi), {}, psi)
-    tally = HermitianTally(sampler)
+    tally, blur = HermitianTally(sampler), Blur(hamiltonian, MEASURING_BLUR, sampler.local_energies)
 
     def visit(batch: Batch, chunk: Chunk, position: int) -> np.ndarray:
-        energies = sampler.local_energies(batch)[: len(chunk.walkers), 0]
-        tally.add(position, chunk.own, energies)
-        return np.isfinite(energies)
+        values, weights, _ = blur(batch, sampler.blur_draws(chunk, position))
+        energies, weights = values[: len(chunk.walkers), 0], weights[: len(chunk.walkers)]
+        tally.add(position, chunk.own, energies, weights)
+        return np.isfinite(energies + weights)
 
     sampler.run(psi, equilibrate(sampler, psi, start), visit)
     energy = tally.estimate()

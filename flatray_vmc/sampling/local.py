@@ -2,16 +2,24 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from flatray.backend import Array, backend_of
-from flatray.network.walk import Group, Walk
+from flatray.network.walk import Group, Slice, Walk
 from flatray_vmc.physics import Observable, Operator, Space
 from flatray_vmc.physics.connections import Connections, Connector
 from flatray_vmc.states.batch import Batch
 from flatray_vmc.states.callbacks import in_double
+
+
+class Local(NamedTuple):
+    values: np.ndarray
+    """(B, operators)"""
+    excess: np.ndarray
+    """The sum of |psi(new) / psi|^2 - 1 over the connections of the first `Operator`, (B,)."""
+    derivatives: list[Slice]
 
 
 def precision_of(walk: Walk) -> str:
@@ -22,9 +30,12 @@ def connect(walk: Walk, connector: Connector) -> Connections:
     return connector.connect(backend_of(walk.like).xp.stack(walk.states), precision_of(walk))
 
 
-def _off_diagonal(walk: Walk, connector: Connector, batched: Any) -> Array:
-    connections = connect(walk, connector)
-    return connections.local_values(walk.evaluate(connections.changes()).ratios, precision_of(walk))
+def _evaluated(walk: Walk, shared: tuple[Connector, bool], batched: Any) -> Local:
+    """Without the diagonal."""
+    connections, precision = connect(walk, shared[0]), precision_of(walk)
+    ratios, slices = walk.evaluate(connections.changes(), derivatives=shared[1])
+    values = connections.local_values(ratios, precision)
+    return Local(values, connections.excess(ratios, precision), slices)
 
 
 def _ratios(walk: Walk, groups: Sequence[Group], states: Sequence[Array]) -> list[Array]:
@@ -35,9 +46,10 @@ def _ratios(walk: Walk, groups: Sequence[Group], states: Sequence[Array]) -> lis
 
 
 class LocalValues:
-    """Of some operators. A change that several of them make is evaluated once.
+    """Of some operators, of which at least one is an `Operator`.
 
-    An observable that is no `Operator` finds its own connections, on the host.
+    A change that several of them make is evaluated once. An observable of another
+    class finds its own connections, on the host.
     """
 
     def __init__(self, space: Space, operators: Sequence[Observable]) -> None:
@@ -64,15 +76,16 @@ class LocalValues:
         of_slots = sum(count * (32 * len(sites) + 64) for sites, count in self.slots.items())
         return of_slots + 32 * sum(len(getattr(x, "terms", ())) + 2 for x in self._operators)
 
-    def __call__(self, batch: Batch) -> np.ndarray:
-        """(B, operators), in double precision."""
-        found = {}
-        if self._own:
-            values = self._connector.diagonal(batch.configs)
-            values = values + in_double(batch.run(_off_diagonal, self._connector))
-            if not self._others:
-                return values
-            found = dict(zip(self._own, values.T, strict=True))
+    def __call__(self, batch: Batch, derivatives: bool = False) -> Local:
+        """The values are in double precision, on the host."""
+        values, excess, slices = batch.run(_evaluated, (self._connector, derivatives))
+        values = self._connector.diagonal(batch.configs) + in_double(values)
+        return Local(self._with_others(batch, values), in_double(excess), slices)
+
+    def _with_others(self, batch: Batch, values: np.ndarray) -> np.ndarray:
+        if not self._others:
+            return values
+        found = dict(zip(self._own, values.T, strict=True))
         rows = {k: x.connections(batch.configs) for k, x in self._others.items()}
         listed = [c for _, connections in rows.values() for c in connections]
         groups, states = [tuple(c[0]) for c in listed], [c[1].swapaxes(0, 1) for c in listed]

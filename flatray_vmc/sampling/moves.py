@@ -1,14 +1,18 @@
 """Metropolis moves that keep the fixed particle numbers."""
 
 import itertools
+from collections import defaultdict
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from flatray.backend import Array, backend_of, to_numpy
 from flatray.network.walk import Group, Walk, take_rows
 from flatray_vmc.physics import Hamiltonian, Space, Square
+from flatray_vmc.physics.connections import Connector
+from flatray_vmc.physics.terms import move_of
+from flatray_vmc.sampling.jumps import frequencies
 from flatray_vmc.states.batch import Batch
 
 _TICKETS = 256
@@ -30,23 +34,40 @@ class Proposals(NamedTuple):
     log_hastings: np.ndarray  # half the log of q(back) / q(forth); -inf if there is no other state
 
 
-Tables: TypeAlias = tuple[Proposals | None, ...]
-"""By the number of sites in a group."""
+class Tables(NamedTuple):
+    """What the walkers have tuned."""
+
+    by_size: tuple[Proposals | None, ...]
+    """For groups of one site and of two."""
+    frequencies: np.ndarray
+    """For the jumps."""
 
 
-def _sweep(
-    walk: Walk, shared: tuple[Sequence[Group], Tables, int], batched: tuple[Array, Array, Array]
-) -> tuple[Array, Array]:
+class _Rule(NamedTuple):
+    groups: Sequence[Group]
+    by_size: tuple[Proposals | None, ...]
+    flips: Sequence[np.ndarray | None]
+    """For each larger group: the move of the Hamiltonian that each ticket draws, (tickets, k)."""
+    connector: Connector
+
+
+def _sweep(walk: Walk, rule: _Rule, batched: tuple[Array, Array, Array]) -> tuple[Array, Array]:
     """The new configurations, and each walker's counts; see `MetropolisRule.sweep`."""
-    (groups, tables, dim), (tickets, thresholds, power) = shared, batched
+    (tickets, thresholds, power), connector = batched, rule.connector
     backend = backend_of(walk.like)
     xp, hastings, ratios, taken = backend.xp, [], [], []
 
     def propose(item: int, current: list[Array]) -> Array:
-        table, code = tables[len(current)], current[0]
+        if (flips := rule.flips[item]) is not None:  # A flip is its own inverse.
+            old = xp.stack(current, axis=1)
+            new = connector.flipped(old, take_rows(flips, tickets[:, item]))
+            moves = connector.stays(old, new) & (xp.sum(xp.abs(new - old), axis=1) > 0)
+            hastings.append(xp.where(moves, xp.zeros_like(power), xp.full_like(power, -np.inf)))
+            return xp.where(moves[:, None], new, old)
+        table, code = rule.by_size[len(current) - 1], current[0]
         assert table is not None
-        for state in current[1:]:
-            code = code * dim + state
+        if len(current) == 2:
+            code = code * connector.space.local.dim + current[1]
         entry = code * _TICKETS + tickets[:, item]
         hastings.append(take_rows(table.log_hastings, entry))
         return take_rows(table.states, entry)
@@ -56,7 +77,7 @@ def _sweep(
         taken.append(power * xp.log(ratio) + hastings[-1] > thresholds[:, item])
         return taken[-1]
 
-    walk.sweep(groups, propose, decide)
+    walk.sweep(rule.groups, propose, decide)
     offered = xp.stack(hastings) > -np.inf
     events = (offered, xp.stack(taken), offered & ~xp.isfinite(xp.stack(ratios)))
     counts = [xp.sum(backend.astype(x, backend.dtype_name(tickets)), axis=0) for x in events]
@@ -64,16 +85,27 @@ def _sweep(
 
 
 class MetropolisRule:
-    """A sweep offers each group of sites, a bond or a single site, one other state."""
+    """A sweep offers each group of sites one other state.
+
+    The groups are single sites, the lattice's bonds, and whatever else the Hamiltonian changes.
+    """
 
     def __init__(self, hamiltonian: Hamiltonian) -> None:
         self._space = space = hamiltonian.space
+        self._connector = connector = hamiltonian.connector
         self.groups: list[Group] = []
         if len(np.unique(space.numbers, axis=0)) < space.local.dim:
             self.groups += [(site,) for site in range(space.n_sites)]
         # Free spins flip alone, unless H flips pairs: then its states may have a fixed parity.
-        if space.counts or any(len(sites) > 1 for sites in hamiltonian.connector.groups):
-            self.groups += _bonds(space)
+        if space.counts or any(len(sites) > 1 for sites in connector.groups):
+            self.groups += (bonds := _bonds(space)) + _further_pairs(hamiltonian, bonds)
+        self._flips: list[np.ndarray | None] = [None] * len(self.groups)
+        for sites, flips in connector.flips.items():
+            for first in range(0, len(flips) if len(sites) > 2 else 0, _TICKETS):
+                self.groups.append(sites)
+                self._flips.append(
+                    np.resize(flips[first : first + _TICKETS], (_TICKETS, len(sites)))
+                )
 
     def proposals(self, configs: np.ndarray) -> Tables:
         """Tables that favour the states that are common among `configs`.
@@ -82,13 +114,13 @@ class MetropolisRule:
         that would be rejected.
         """
         tables, dim = {}, self._space.local.dim
-        for size in {len(group) for group in self.groups}:
+        for size in {len(group) for group in self.groups} & {1, 2}:
             sites = np.array([group for group in self.groups if len(group) == size])
             codes = configs[:, sites] @ dim ** np.arange(size)[::-1]
             seen = np.bincount(codes.ravel(), minlength=dim**size)
             shares = seen / codes.size + max(1e-3, _PRIOR / codes.size)
             tables[size] = _proposals(self._space, size, np.sqrt(shares))
-        return tuple(map(tables.get, range(max(tables, default=0) + 1)))
+        return Tables((tables.get(1), tables.get(2)), frequencies(self._space, configs))
 
     def sweep(
         self, batch: Batch, tables: Tables, uniforms: np.ndarray, power: float = 1.0
@@ -105,7 +137,7 @@ class MetropolisRule:
         with np.errstate(all="ignore"):
             logs = np.log(scaled - tickets)
             thresholds = np.maximum(logs / 2, logs - np.log(_LAZINESS))
-            shared = self.groups, tables, self._space.local.dim
+            shared = _Rule(self.groups, tables.by_size, self._flips, self._connector)
             found = batch.run(_sweep, shared, (tickets, thresholds, np.full(len(logs), power)))
         configs, counts = map(to_numpy, found)
         batch.configs = configs.astype(np.int64, copy=False)
@@ -126,8 +158,28 @@ def _proposals(space: Space, size: int, weights: np.ndarray) -> Proposals:
     return Proposals(states[new], np.where(old == new, -np.inf, log_hastings))
 
 
+def _further_pairs(hamiltonian: Hamiltonian, bonds: list[Group]) -> list[Group]:
+    """The other pairs that H changes, such as periodic bonds.
+
+    They cost more than bonds, so one is left out where two bonds that are no weaker lead round it.
+    """
+    strength: dict[Group, float] = defaultdict(float)
+    for term, value in hamiltonian.terms.items():
+        sites = tuple(site for site, _ in move_of(term))
+        strength[sites] = max(strength[sites], abs(value))
+    beside: dict[int, dict[int, float]] = defaultdict(dict)
+    for i, j in bonds:
+        beside[i][j] = beside[j][i] = strength[i, j]
+
+    def is_needed(i: int, j: int) -> bool:
+        detours = (min(first, beside[k].get(j, 0)) for k, first in beside[i].items())
+        return j not in beside[i] and max(detours, default=0) < strength[i, j]
+
+    return [x for x in hamiltonian.connector.groups if len(x) == 2 and is_needed(*x)]
+
+
 def _bonds(space: Space) -> list[Group]:
-    """Bonds that connect all sites. Those that wrap around are costly and add no states."""
+    """Bonds that connect all sites. Those that wrap around are left to the Hamiltonian."""
     lattice = space.lattice
     bonds: list[Group] = list(
         (Square(lattice.shape) if isinstance(lattice, Square) else lattice).bonds

@@ -1,8 +1,11 @@
 """What a user can say about sampling."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from flatray_vmc.memory import parse_bytes
+from flatray_vmc.physics import Space
+from flatray_vmc.sampling.streams import mixed
 from flatray_vmc.states.batch import KERNELS, Kernels
 from flatray_vmc.validation import one_of, whole_number
 
@@ -47,6 +50,9 @@ class Sampling:
         if self.memory is not None:
             parse_bytes(self.memory)
         one_of("kernels", self.kernels, KERNELS)
+
+    def starting_at(self, space: Space, start: Any) -> "Sampling":
+        return self if start is None else replace(self, seed=mixed(self.seed, space.check(start)))
 
     def layout(self, preferred_length: int) -> tuple[int, int]:
         """(walkers, samples per walker); by default, at least 32 chains of about that length."""

@@ -11,6 +11,7 @@ from flatray_vmc.memory import Budget
 from flatray_vmc.parallel import available_threads, world
 from flatray_vmc.physics import Hamiltonian, Space
 from flatray_vmc.sampling.chunks import Chunk, Chunking
+from flatray_vmc.sampling.jumps import UNIFORMS, Jumps
 from flatray_vmc.sampling.local import LocalValues
 from flatray_vmc.sampling.moves import MetropolisRule, Tables
 from flatray_vmc.sampling.options import Sampling
@@ -55,6 +56,7 @@ class Sampler:
         self.most = len(self.ranks.share(self.walkers, 0))
         """The largest number of walkers on any rank."""
         self.moves = MetropolisRule(hamiltonian)
+        self._jumps = Jumps(self.space)
         self.budget = Budget(options.memory, place_of(psi.parameters))
         self.callback: Callback = lambda: None
         """Called on all ranks between batches of work."""
@@ -64,7 +66,9 @@ class Sampler:
         """The proposals of the last part of the burn-in, which a measurement keeps."""
         groups = len(self.moves.groups)
         self.local_energies = LocalValues(self.space, [hamiltonian])
-        self._bytes_per_sweep = 80 * groups + self.local_energies.bytes_per_sample
+        self._bytes_per_sweep = (
+            80 * groups + 64 * self.space.n_sites + self.local_energies.bytes_per_sample
+        )
         self._bytes_of_configs = self.walkers * (48 * self.space.n_sites + 24 * groups)
         self._bytes_of_tables = psi.bytes_of_tables
         self.bytes_beside_chunks = (
@@ -132,7 +136,9 @@ class Sampler:
         for attempt in range(_START_ATTEMPTS):
             if attempt == 0 and start is not None:
                 given = self.check_configs(start)
-                drawn = given[np.arange(self.walkers) % len(given)]
+                # Of more than are needed, neighbours are the likeliest to be relatives.
+                spread = np.arange(self.walkers) * max(len(given), self.walkers) // self.walkers
+                drawn = given[spread % len(given)]
             else:
                 drawn = space.random(stream.uniforms(attempt, everyone, space.n_sites))
             configs[missing] = drawn[missing]
@@ -184,10 +190,11 @@ class Sampler:
         sweeps: int | None = None,
         tables: Tables | None = None,
         power: float = 1.0,
+        jumps: bool = True,
     ) -> Advance:
-        """For each position along the chains, sweep and then `visit`. One batch serves them all.
+        """For each position along the chains, sweep and then `visit`.
 
-        The sweeps sample |psi|^(2 power).
+        The sweeps sample |psi|^(2 power). With `jumps`, each begins with some.
         """
         sweeps = sweeps or self.options.sweeps
         tables = tables or self.moves.proposals(configs)
@@ -200,6 +207,9 @@ class Sampler:
             try:
                 for position in positions:
                     for sweep in range(position * sweeps, (position + 1) * sweeps):
+                        if jumps:
+                            draws = chunk.pad(stream.uniforms(sweep, chunk.walkers, UNIFORMS, 1))
+                            batch = self._jumps(batch, tables.frequencies, draws, power)
                         uniforms = stream.uniforms(sweep, chunk.walkers, len(self.moves.groups))
                         counts += self.moves.sweep(batch, tables, chunk.pad(uniforms), power)
                     if visit is not None:
@@ -213,6 +223,11 @@ class Sampler:
         offered, taken, faults = np.ascontiguousarray(rows[:, sites:]).view(np.int32).T
         acceptance = float(taken.sum() / max(1, offered.sum()))
         return Advance(rows[:, :sites].astype(np.int64), acceptance, faults > 0)
+
+    def blur_draws(self, chunk: Chunk, position: int, step: int | None = None) -> np.ndarray:
+        """A random number for each sample of a chunk, in a measurement or an optimisation step."""
+        stream = Stream(self.options.seed, Purpose.BLUR, step or 0)
+        return chunk.pad(stream.uniforms(position, chunk.walkers, 1, step is None))[:, 0]
 
     def run(self, psi: State, configs: np.ndarray, visit: Visit) -> float:
         """Visit every sample of a measurement, from walkers in equilibrium; the acceptance."""

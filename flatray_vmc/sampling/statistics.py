@@ -62,7 +62,7 @@ def to_json(value: Any) -> Any:
 
 
 class Tally:
-    """Running sums of chains, in memory that does not grow with their length.
+    """Running sums of chains of weighted samples, in memory that does not grow with their length.
 
     Each chain is cut into bins: just its two halves when the chains are many, and enough to
     resolve the autocorrelation when they are few.
@@ -72,29 +72,52 @@ class Tally:
         """`own` of the `chains` run on this rank; one sample has the given shape."""
         bins = self.bins(length, chains)
         self._bin_of = np.arange(length) * bins // length
-        self._sums = np.zeros((own, bins, *shape), complex)
-        # Sums are taken from each chain's first value, so that a tiny variance survives.
+        # With the weights w, and the offsets d from each chain's first value, so that a tiny
+        # variance survives: the sums of w and w d by bin, and of w |d|^2, w^2, w^2 d, w^2 |d|^2.
         self._origin = np.zeros((own, *shape), complex)
-        self._squares = np.zeros((own, *shape))
+        self._w = np.zeros((own, *[1] * len(shape), bins))
+        self._wd = np.zeros((own, *shape, bins), complex)
+        self._wdd, self._wwdd = np.zeros((2, own, *shape))
+        self._ww, self._wwd = np.zeros(self._w.shape[:-1]), np.zeros((own, *shape), complex)
 
     @staticmethod
     def bins(length: int, chains: int) -> int:
         return min(length, 2 if chains >= MANY_CHAINS else 2048 // chains)
 
-    def add(self, position: int, chains: slice, values: np.ndarray) -> None:
+    def add(self, position: int, chains: slice, values: np.ndarray, weights: Any = 1.0) -> None:
         """Record the samples at one position of some own chains. Position 0 comes first."""
-        if position == 0:
-            self._origin[chains] = values
-        offsets = values - self._origin[chains]
-        self._sums[chains, self._bin_of[position]] += offsets
-        self._squares[chains] += abs(offsets) ** 2
+        w = np.reshape(weights, (-1, *self._ww.shape[1:]))
+        if position == 0:  # A sample of tiny weight may have a huge value.
+            self._origin[chains] = np.where(w > 1e-3, values, 0)
+        wd = w * (d := values - self._origin[chains])
+        self._w[chains, ..., self._bin_of[position]] += w
+        self._wd[chains, ..., self._bin_of[position]] += wd
+        self._wdd[chains] += w * abs(d) ** 2
+        self._ww[chains] += w**2
+        self._wwd[chains] += w * wd
+        self._wwdd[chains] += abs(wd) ** 2
 
     def estimate(self, ranks: Ranks) -> Estimate:
-        widths = np.bincount(self._bin_of)
-        means = np.moveaxis(self._sums, 1, -1) / widths + self._origin[..., None]
-        scatter = self._squares - abs(self._sums.sum(axis=1)) ** 2 / widths.sum()
-        means = ranks.gather(means if means.imag.any() else means.real)
-        return _summarise(means, widths, ranks.gather(scatter).sum(axis=0))
+        """To first order, a weighted mean scatters as the plain mean of z = w (x - mean) / <w>."""
+
+        def of_all(x: np.ndarray) -> np.ndarray:
+            return ranks.gather(np.ascontiguousarray(x if x.imag.any() else x.real))
+
+        widths, w, wd = np.bincount(self._bin_of), self._w.sum(axis=-1), self._wd.sum(axis=-1)
+        weights = of_all(w)
+        samples, total = len(weights) * int(widths.sum()), weights.sum()
+        mean = of_all(wd + w * self._origin).sum(axis=0) / total
+        shift, scale = mean - self._origin, samples / total
+        z = (self._wd - shift[..., None] * self._w) * scale
+        zz = self._wwdd - 2 * (shift.conj() * self._wwd).real + abs(shift) ** 2 * self._ww
+        scatter = zz * scale**2 - abs(z.sum(axis=-1)) ** 2 / widths.sum()
+        squares = self._wdd - 2 * (shift.conj() * wd).real + abs(shift) ** 2 * w
+        return _summarise(
+            of_all(z / widths) + np.asarray(mean)[..., None],
+            widths,
+            of_all(scatter).sum(axis=0),
+            np.maximum(of_all(squares).sum(axis=0), 0) * scale,
+        )
 
 
 def estimate(series: np.ndarray) -> Estimate:
@@ -104,8 +127,13 @@ def estimate(series: np.ndarray) -> Estimate:
     return _summarise(np.moveaxis(series, 0, -1), np.ones(len(series), int), scatter)
 
 
-def _summarise(bins: np.ndarray, widths: np.ndarray, scatter: np.ndarray) -> Estimate:
-    """From bin means (chains, ..., bins), and the squares summed about each chain's mean."""
+def _summarise(
+    bins: np.ndarray, widths: np.ndarray, scatter: np.ndarray, weighted: np.ndarray | None = None
+) -> Estimate:
+    """From bin means (chains, ..., bins), and the squares summed about each chain's mean.
+
+    The variance comes from the `weighted` sum of squares about the mean, if there is one.
+    """
     chains, length = len(bins), int(widths.sum())
     samples = chains * length
     mean = (bins @ widths).mean(axis=0) / length
@@ -114,7 +142,7 @@ def _summarise(bins: np.ndarray, widths: np.ndarray, scatter: np.ndarray) -> Est
     squares = np.maximum(scatter, 0) + length * between
     constant = squares <= samples * (1e-13 * abs(mean)) ** 2
     with np.errstate(divide="ignore", invalid="ignore"):
-        variance = squares / (samples - 1)
+        variance = (squares if weighted is None else weighted) / (samples - 1)
         if chains >= MANY_CHAINS or length < 4:
             squared_error = between / (chains * (chains - 1))
         else:
@@ -123,16 +151,16 @@ def _summarise(bins: np.ndarray, widths: np.ndarray, scatter: np.ndarray) -> Est
         r_hat = np.where(constant, 1.0, _split_r_hat(bins, widths, squares))
 
     warnings = []
-    # Of many entries some always stray, and short chains look unmixed even at a small tau.
-    usual_r_hat, usual_tau = (
-        np.median(np.ravel(x)[np.ravel(~constant)]) if not np.all(constant) else 1.0
-        for x in (r_hat, tau)
-    )
+    varying = np.ravel(~constant)
+    usual_tau = np.median(np.ravel(tau)[varying]) if varying.any() else 1.0
+    # Short chains look unmixed even at a small tau, and of many entries some always stray.
     limit = max(R_HAT_LIMIT, np.sqrt(1 + 7 / length))
-    if usual_r_hat > limit:
+    limit += (limit - 1) * np.log10(max(1, varying.sum())) / 2
+    if (worst := np.max(r_hat, initial=1)) > limit:
+        entry = [int(i) for i in np.unravel_index(np.argmax(r_hat), np.shape(r_hat))]
         warnings.append(
-            f"The chains have not mixed: split R-hat is {usual_r_hat:.2f}, above "
-            f"{limit:.2f}. Raise `sweeps` or `burn_in`, or take more samples per walker."
+            f"The chains have not mixed: split R-hat is {worst:.2f}{f' at {entry}' * bool(entry)}, "
+            f"above {limit:.2f}. Raise `sweeps` or `burn_in`, or take more samples per walker."
         )
     if samples < 2 or (chains < MANY_CHAINS and samples < 25 * usual_tau):
         warnings.append(

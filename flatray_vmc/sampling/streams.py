@@ -4,6 +4,7 @@ So a seed means the same chains for any backend, chunk size and number of ranks,
 needs no generator state.
 """
 
+import hashlib
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -19,14 +20,25 @@ class Purpose(IntEnum):
     BLUR = 5
 
 
+def mixed(seed: int, configs: np.ndarray) -> int:
+    """A seed for walkers that start at `configs`, which may well come from a call with this one.
+
+    Chains that replayed their random numbers would run together, and then stand still.
+    """
+    text = seed.to_bytes(8) + configs.astype(np.uint8).tobytes()
+    return int.from_bytes(hashlib.sha256(text).digest()[:8])
+
+
 class Stream(NamedTuple):
     seed: int
     purpose: Purpose
     step: int = 0
 
-    def uniforms(self, sweep: int, walkers: range, count: int) -> np.ndarray:
-        """(walkers, count) numbers in [0, 1)."""
+    def uniforms(self, sweep: int, walkers: range, count: int, part: int = 0) -> np.ndarray:
+        """(walkers, count) numbers in [0, 1). Each `part` of a sweep has its own."""
         blocks = -(-count // 4)  # Philox gives four numbers per value of its counter.
-        counter = np.array([walkers.start * blocks, sweep, self.step, self.purpose], np.uint64)
+        counter = np.array(
+            [walkers.start * blocks, sweep, self.step, self.purpose + (part << 32)], np.uint64
+        )
         generator = np.random.Generator(np.random.Philox(counter=counter, key=self.seed))
         return generator.random((len(walkers), 4 * blocks))[:, :count]

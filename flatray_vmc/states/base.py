@@ -4,13 +4,15 @@ Configurations are host integer arrays of shape (B, sites). Parameters, amplitud
 live on the state's backend.
 """
 
+import contextlib
+import dataclasses
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 
-from flatray.backend import Array, Place, place_of
+from flatray.backend import Array, Place, place_of, to_numpy
 from flatray.network.walk import Group, Walk
 from flatray_vmc.physics import Space
 from flatray_vmc.states.afresh import FreshWalk
@@ -82,6 +84,19 @@ class State:
         """The same function where it runs fastest eagerly, for all but derivatives."""
         return self
 
+    @cached_property
+    def nudged(self) -> "State":
+        """In double precision, with each parameter changed a little, so that nodes are lifted."""
+        place, values = place_of(self.parameters), to_numpy(self.parameters)
+        with contextlib.suppress(ValueError):  # JAX may lack 64-bit types.
+            place = dataclasses.replace(place, dtype=np.result_type(values, np.float64).name)
+        sizes = abs(values).astype(float)
+        sizes = np.maximum(sizes, np.quantile(sizes[sizes > 0], 0.1) if sizes.any() else 1)
+        noise = np.random.default_rng(0).standard_normal(len(values))
+        return self.with_parameters(
+            place.put(values + np.finfo(place.dtype).eps ** 0.5 * sizes * noise)
+        )
+
     def surrogate(self) -> "State | None":
         """A cheaper state of nearly the same amplitudes, for most of a burn-in."""
         return None
@@ -100,6 +115,11 @@ class State:
     def truncates(self) -> bool:
         """Whether amplitudes are approximate, so that a larger `chi` gives better ones."""
         return False
+
+    @cached_property
+    def chi_step(self) -> int:
+        """`chi` counts as rounded down to a multiple of this."""
+        return 1
 
     def with_chi(self, chi: int | str, method: str | None = None) -> Self:
         raise self._lacks("with_chi")

@@ -15,6 +15,7 @@ from flatray.backend import Array, Place, backend_of, place_of, to_numpy
 from flatray.backend.autodiff import DIFFERENTIATING
 from flatray_vmc.physics import Space
 from flatray_vmc.states.base import State
+from flatray_vmc.states.network import read_only
 from flatray_vmc.states.peps import PEPS
 
 
@@ -56,7 +57,7 @@ class OnPEPS(State):
     def __init__(self, peps: PEPS, parameters: Array) -> None:
         self.peps = peps
         """The tensors underneath, as a plain PEPS."""
-        self.space, self.parameters = peps.space, parameters
+        self.space, self.parameters = peps.space, read_only(parameters)
         self.amplitude_place = peps.amplitude_place
 
     @cached_property

@@ -14,7 +14,14 @@ from flatray.backend import Array, Place, place_of, to_numpy
 from flatray.network.graph import Network
 from flatray.network.subtrees import TreeContraction
 from flatray_vmc.physics import Graph, Space
-from flatray_vmc.states.network import NetworkState, by_site, check_one_place, check_sites, joined
+from flatray_vmc.states.network import (
+    NetworkState,
+    by_site,
+    check_one_place,
+    check_sites,
+    joined,
+    own_copy,
+)
 
 _LARGEST_PRODUCT = 2**28
 
@@ -48,13 +55,13 @@ class GraphState(NetworkState):
             raise ValueError(f"This network has {size} parameters, not {tuple(parameters.shape)}.")
         check_sites(space, network.fermionic, network.physical, network.site_charges)
         check_width(network)
-        self._forget()
-        self.space, self.network, self.parameters = space, network, parameters
+        self._take(parameters)
+        self.space, self.network = space, network
         self.derivatives_per_sample = sum(n for _, n in network.slice_shapes)
 
     def with_parameters(self, parameters: Array) -> Self:
         other = copy.copy(self)
-        other._define(self.space, self.network, parameters)
+        other._define(self.space, self.network, own_copy(parameters))
         return other
 
     @property
@@ -115,7 +122,7 @@ class GraphState(NetworkState):
             tuple(settings["site_charges"]),
             space.local.fermionic,
         )
-        return cls._of(space, network, place.put(arrays["parameters"]))
+        return cls._of(space, network, own_copy(place.put(arrays["parameters"])))
 
     @classmethod
     def _of(cls, space: Space, network: Network, parameters: Array) -> Self:

@@ -34,8 +34,9 @@ class NetworkState(State):
     def _itemsize(self) -> int:
         return np.dtype(self.working_dtype).itemsize
 
-    def _forget(self) -> None:
-        """Drop all that a copy has cached of its original."""
+    def _take(self, parameters: Array) -> None:
+        """Hold these, and drop all that a copy has cached of its original."""
+        self.parameters = read_only(parameters)
         for name in list(vars(self)):
             if isinstance(getattr(type(self), name, None), cached_property):
                 del vars(self)[name]
@@ -80,6 +81,17 @@ class NetworkState(State):
 
         found = in_chunks(self, contract, configs)
         return found if self.working_dtype == self.amplitude_place.dtype else self._in_place(*found)
+
+
+def own_copy(parameters: Array) -> Array:
+    """A state caches what it derives from its parameters, so the caller must not change them."""
+    return parameters * 1
+
+
+def read_only(parameters: Array) -> Array:
+    if isinstance(parameters, np.ndarray):
+        parameters.flags.writeable = False
+    return parameters
 
 
 def joined(slices: Sequence[Array]) -> Array:

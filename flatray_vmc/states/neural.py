@@ -16,6 +16,7 @@ from flatray_vmc.states.batch import site_states
 from flatray_vmc.states.convolution import ConvNet
 from flatray_vmc.states.custom import Custom
 from flatray_vmc.states.derived import OnPEPS, as_pairs, from_pairs, interleaved
+from flatray_vmc.states.network import own_copy
 from flatray_vmc.states.peps import PEPS
 from flatray_vmc.validation import real_number, whole_number
 
@@ -33,9 +34,9 @@ class NeuralPEPS(OnPEPS):
                 f"This network has {network.size} weights, not {tuple(weights.shape)}."
             )
         own = as_pairs(peps.parameters)
-        self.network, self.weights = network, place_of(own).put(weights)
+        self.network, self.weights = network, own_copy(place_of(own).put(weights))
         super().__init__(peps, backend_of(own).xp.concat([own, self.weights]))
-        self.chi, self.truncates = peps.chi, peps.truncates
+        self.chi, self.truncates, self.chi_step = peps.chi, peps.truncates, peps.chi_step
         columns = sum(network.widths) + network.derivatives_per_sample
         self.derivatives_per_sample = columns * (1 + self.is_complex)
 

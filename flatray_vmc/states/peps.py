@@ -24,7 +24,14 @@ from flatray.network import (
 from flatray.network.walk import Group
 from flatray_vmc.physics import Space, Square
 from flatray_vmc.states import convert
-from flatray_vmc.states.network import NetworkState, by_site, check_one_place, check_sites, joined
+from flatray_vmc.states.network import (
+    NetworkState,
+    by_site,
+    check_one_place,
+    check_sites,
+    joined,
+    own_copy,
+)
 
 
 class PEPS(NetworkState):
@@ -55,15 +62,15 @@ class PEPS(NetworkState):
     def _define(
         self, space: Space, grid: Grid, parameters: Array, chi: int | str, method: str
     ) -> None:
-        self._forget()
+        self._take(parameters)
         check_sites(space, grid.fermionic, grid.physical, grid.site_charges)
         size = sum(math.prod(shape) for shape in grid.slice_shapes)
         if tuple(parameters.shape) != (size,):
             raise ValueError(f"This PEPS has {size} parameters, not {tuple(parameters.shape)}.")
-        self.space, self.grid, self.parameters = space, grid, parameters
+        self.space, self.grid = space, grid
         self.recipe: Recipe = choose_recipe(grid, chi, method, place_of(parameters))
         self.chi = (self.recipe.chi or "exact") if isinstance(chi, str) else int(chi)
-        self.truncates = self.recipe.chi is not None
+        self.truncates, self.chi_step = self.recipe.chi is not None, grid.order
         self.derivatives_per_sample = sum(n for _, n in grid.slice_shapes)
         self._tables: dict[str, SiteTables] = {}
 
@@ -94,7 +101,7 @@ class PEPS(NetworkState):
 
     def with_parameters(self, parameters: Array) -> Self:
         other = copy.copy(self)
-        other._define(self.space, self.grid, parameters, self.chi, self.recipe.method)
+        other._define(self.space, self.grid, own_copy(parameters), self.chi, self.recipe.method)
         return other
 
     def with_chi(self, chi: int | str, method: str | None = None) -> Self:
@@ -187,7 +194,11 @@ class PEPS(NetworkState):
         )
         psi = cls.__new__(cls)
         psi._define(
-            space, grid, place.put(arrays["parameters"]), settings["chi"], settings["method"]
+            space,
+            grid,
+            own_copy(place.put(arrays["parameters"])),
+            settings["chi"],
+            settings["method"],
         )
         return psi
 

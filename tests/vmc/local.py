@@ -1,5 +1,6 @@
 """The sampler's view of a state, for tests that call its parts."""
 
+from flatray_vmc.sampling.blur import Blur
 from flatray_vmc.sampling.local import LocalValues
 from flatray_vmc.states.adapter import as_state
 from flatray_vmc.states.batch import Batch, find_machine
@@ -11,4 +12,10 @@ def batch(psi, configs, kernels="eager"):
 
 
 def local_values(psi, configs, operators, kernels="eager"):
-    return LocalValues(psi.space, operators)(batch(psi, configs, kernels))
+    return LocalValues(psi.space, operators)(batch(psi, configs, kernels)).values
+
+
+def blurred_samples(origins, H, blur, uniforms):
+    """Local energies, weights and derivatives."""
+    found = Blur(H, blur, LocalValues(H.space, [H]))(origins, uniforms, derivatives=True)
+    return found._replace(values=found.values[:, 0])

@@ -9,9 +9,8 @@ from flatray.backend import Place, to_numpy
 from flatray_vmc.driver import measure, optimize, sample
 from flatray_vmc.physics import Square, exact_energy, exact_expectation, hubbard
 from flatray_vmc.sampling import Sampler, Sampling, SamplingWarning
-from flatray_vmc.sampling.blur import blurred_samples
 from flatray_vmc.start import random_peps, simple_update
-from tests.vmc.local import batch
+from tests.vmc.local import batch, blurred_samples
 from tests.vmc.sampling.born import born_p_value
 
 

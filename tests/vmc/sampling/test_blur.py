@@ -7,8 +7,7 @@ import pytest
 
 from flatray_vmc.driver import optimize
 from flatray_vmc.physics import Square, exact_expectation, heisenberg, hubbard, ising, t_j
-from flatray_vmc.sampling.blur import blurred_samples
-from tests.vmc.local import batch
+from tests.vmc.local import batch, blurred_samples
 from tests.vmc.toy import toy
 
 MODELS = {
@@ -36,12 +35,12 @@ def test_the_weights_undo_the_moves(model, zeros):
         found = blurred_samples(batch(psi, configs), H, 0.75, np.full(len(configs), draw))
         assert found.weights.max() <= 4
         total += chances @ found.weights / draws
-        energy += chances @ (found.weights * found.energies) / draws
-        square += chances @ (found.weights * abs(found.energies) ** 2) / draws
+        energy += chances @ (found.weights * found.values) / draws
+        square += chances @ (found.weights * abs(found.values) ** 2) / draws
     plain = blurred_samples(batch(psi, configs), H, 0, np.zeros(len(configs)))
     assert total == pytest.approx(1)
     assert energy == pytest.approx(exact_expectation(H, H.space, psi.vector()))
-    assert square == pytest.approx(chances @ abs(plain.energies) ** 2)
+    assert square == pytest.approx(chances @ abs(plain.values) ** 2)
 
 
 def test_the_energies_of_the_steps_have_honest_error_bars():

@@ -10,11 +10,10 @@ from hypothesis import strategies as st
 import flatray_vmc as fv
 from flatray.backend import to_numpy
 from flatray_vmc.memory import MemoryBudgetError
-from flatray_vmc.sampling.blur import blurred_samples
 from flatray_vmc.sampling.moves import MetropolisRule
 from flatray_vmc.start import random_peps
 from tests.reference.places import Where
-from tests.vmc.local import batch, local_values
+from tests.vmc.local import batch, blurred_samples, local_values
 from tests.vmc.states.cases import (
     CASES,
     case,
