@@ -38,7 +38,7 @@ class ClusterGate:
         """Of the gate's leg on each bond, which like the bond is a ket at its earlier site."""
         self._factors: dict[int, tuple[list[int], np.ndarray]] = {}
         """For each site, its bonds in the tree and a tensor (their legs, s', s)."""
-        self._signs: dict[int, np.ndarray] = {}
+        self._signs: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         n, dim, order = len(sites), physical.size, physical.order
         steps = np.subtract.outer(physical.charges, physical.charges).ravel()
 
@@ -102,7 +102,7 @@ class ClusterGate:
                     weights = state.weights_of(k)[starts]
                     ket = _on_leg(weights[:, None] * np.eye(weights.shape[1]), ket, axis)
             axis = 1 + bonds.index(bond)
-            gram = (_around(x, axis).conj() @ _around(ket, axis).swapaxes(2, 3)).sum(axis=1)
+            gram = _rows(x, axis).conj() @ _rows(ket, axis).swapaxes(1, 2)
             return gram / abs(gram).max(axis=(1, 2), keepdims=True)
 
         for site, _, bond in reversed(self._tree):
@@ -130,20 +130,21 @@ class ClusterGate:
         """A site's tensor times its factor: (starts, each leg joined to its bond, s and rest)."""
         bonds, factor = self._factors[site]
         (view, signs), n = state.reordered(site, bonds), len(bonds)
-        x = (view[starts] * signs).reshape(len(starts), *signs.shape[: n + 1], -1)
         if site not in self._signs:
             *inner, s = state.parities(signs.shape[: n + 1])
-            parities = [*(self._odd(self._charges[k]) for k in bonds), s, *inner, s]
-            order = [leg for k in range(n) for leg in (k, n + 1 + k)] + [n, 2 * n + 1]
-            # The factor acts from the left, so the old s passes the bonds. The two legs on a bond
-            # cross between its ends, which the earlier site pays for.
-            crossed = [(2 * n + 1, n + 1 + k) for k in range(n)]
-            crossed += [(k, n + 1 + k) for k in range(n) if state.graph.bonds[bonds[k]][0] == site]
-            self._signs[site] = crossing_signs(parities, order, crossed).transpose(order)
-        matrices = self._signs[site] * np.expand_dims(factor, tuple(range(1, 2 * n, 2)))
-        x = matrices @ np.expand_dims(x, tuple(range(1, 2 * n, 2)))
-        sizes = np.reshape(x.shape[1:-2], (n, 2)).prod(axis=1)
-        return x.reshape(len(x), *sizes, -1)
+            # The factor acts from the left, so s passes the bonds first.
+            passing = crossing_signs([*inner, s], [n, *range(n)])
+            # The two legs on a bond cross between its ends, which the earlier site pays for.
+            crossed = [(k, n + 1 + k) for k in range(n) if state.graph.bonds[bonds[k]][0] == site]
+            parities = [*(self._odd(self._charges[k]) for k in bonds), s, *inner]
+            order = [leg for k in range(n) for leg in (k, n + 1 + k)] + [n]
+            self._signs[site] = passing, crossing_signs(parities, order, crossed).transpose(order)
+        passing, joining = self._signs[site]
+        x = (view[starts] * signs).reshape(len(starts), *passing.shape, -1) * passing[..., None]
+        x = np.tensordot(factor, x, (-1, n + 1))  # the gate's legs, s, starts, bonds, rest
+        x = x.transpose(n + 1, *(leg for k in range(n) for leg in (k, n + 2 + k)), n, -1)
+        x = np.multiply(x, joining[..., None], order="C")
+        return x.reshape(len(x), *np.reshape(x.shape[1:-2], (n, 2)).prod(axis=1), -1)
 
 
 def _split(x: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -160,10 +161,11 @@ def _split(x: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> tuple[np.nda
     return us.T.reshape(*rows.shape, -1), vh.reshape(-1, *columns.shape), charges
 
 
-def _around(x: np.ndarray, axis: int) -> np.ndarray:
-    """As (starts, earlier legs, this leg, later legs)."""
-    return x.reshape(len(x), math.prod(x.shape[1:axis]), x.shape[axis], -1)
+def _rows(x: np.ndarray, axis: int) -> np.ndarray:
+    """As matrices (starts, this leg, the others)."""
+    return x.swapaxes(1, axis).reshape(len(x), x.shape[axis], -1)
 
 
 def _on_leg(matrix: np.ndarray, x: np.ndarray, axis: int) -> np.ndarray:
-    return (matrix[:, None] @ _around(x, axis)).reshape(*x.shape[:axis], -1, *x.shape[axis + 1 :])
+    others = x.swapaxes(1, axis).shape[2:]
+    return (matrix @ _rows(x, axis)).reshape(len(x), -1, *others).swapaxes(1, axis)

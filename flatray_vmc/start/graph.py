@@ -27,8 +27,8 @@ from flatray_vmc.states.graph import MPS, GraphState, check_width
 
 STAGES = (Stage(0.1, 4, pinned=True), Stage(0.1, 56), Stage(0.04, 6), Stage(0.015, 4))
 """Longer than on a PEPS, because holes take long to spread along a chain."""
-SEARCH_BOND_DIM = 8
-"""Only with clusters, whose gates are dear. Without, all starts evolve at the full size."""
+SEARCH_BOND_DIM = 16
+"""More than a PEPS's, as a chain has fewer bonds. Clusters, which are dear, halve it."""
 
 AnyGraph = TypeVar("AnyGraph", bound=GraphState)
 
@@ -178,7 +178,8 @@ def _start(
     leg, callback = network.physical[0], callback or (lambda: None)
     terms = SplitHamiltonian(hamiltonian, graph)
     patterns = with_omissions(graph_patterns(space, graph, leg.order), terms.kinds)
-    cap = SEARCH_BOND_DIM + -SEARCH_BOND_DIM % leg.order if terms.kinds else bond_dim
+    cap = SEARCH_BOND_DIM // 2 if terms.kinds else SEARCH_BOND_DIM
+    cap += -cap % leg.order
     update = SimpleUpdate(terms, leg, patterns, seed, [min(size, cap) for size in network.sizes])
     update.run(STAGES, callback)
     return best_start(update, network.sizes, state, place, seed, NOISE, callback)
