@@ -59,32 +59,41 @@ class Comparison:
     ) -> None:
         self._psi, self._larger, self._machine = psi, larger, sampler.machine_of(larger)
         self._hamiltonian, self._sampler = hamiltonian, sampler
-        self._blur = Blur(hamiltonian, MEASURING_BLUR, sampler.local_energies)
-        self._rows = np.zeros((len(sampler.own), sampler.length, 5))
+        self._blur = Blur(sampler.local_energies, MEASURING_BLUR)
+        self._rows = np.zeros((len(sampler.own), sampler.length, 6))
 
     def add(
-        self, batch: Batch, chunk: Chunk, position: int, energies: np.ndarray, weights: np.ndarray
+        self,
+        batch: Batch,
+        chunk: Chunk,
+        position: int,
+        energies: np.ndarray,
+        weights: np.ndarray,
+        unblurred: np.ndarray,
     ) -> None:
+        """`weights` are those of the `energies`, and `unblurred` those of the batch itself."""
         configs, larger = batch.configs, Batch(self._larger, batch.configs, self._machine)
         small, large = (x.log_abs().astype(float) for x in (batch, larger))
-        rows, alive = np.zeros((len(configs), 5)), large > -np.inf
+        rows, alive = np.zeros((len(configs), 6)), large > -np.inf
         if alive.any():  # The others have no weight, and cannot start a walk.
             larger = larger.at(np.where(alive[:, None], configs, configs[alive.argmax()]))
             values, rows[:, 3], _ = self._blur(larger, self._sampler.blur_draws(chunk, position))
             rows[:, 2] = values[:, 0].real
         rows[:, 4], rows = 2 * (large - small), rows[: len(energies)]
-        rows[:, 0], rows[:, 1] = energies.real, weights
+        rows[:, 0], rows[:, 1], rows[:, 5] = energies.real, weights, unblurred
         self._rows[chunk.own, position] = rows
 
     def result(self, energy: Estimate, walkers: np.ndarray) -> ChiCheck:
         sampler = self._sampler
-        small, small_weights, large, large_weights, logs = sampler.ranks.gather(self._rows).T
+        small, small_weights, large, large_weights, logs, own = sampler.ranks.gather(self._rows).T
         with np.errstate(all="ignore"):
             factors = np.exp(logs - logs.max())
-            mean, ours = _linearised(large, large_weights * factors)
+            mean, ours = _linearised(large, large_weights * own * factors)
             theirs = _linearised(small, small_weights)[1]
             error, paired = estimate(ours).error, estimate(ours - theirs).error
-            effective = float(factors.sum() ** 2 / (factors**2).sum())
+            effective = float(
+                own.size * (own * factors).sum() ** 2 / own.sum() / (own * factors**2).sum()
+            )
         chi, larger = self._psi.chi, self._larger.chi
         assert isinstance(chi, int) and larger is not None
         rounding = 100 * np.finfo(place_of(self._psi.parameters).dtype).eps
@@ -105,8 +114,8 @@ class Comparison:
         # Truncated ratios bias the chains too, and no weight undoes that.
         if effective < 0.99 * factors.size or not abs(mean - energy.mean) <= energy.error:
             options: dict[str, Any] = {"start": walkers, "callback": sampler.callback}
-            own = sampled_energy(self._larger, self._hamiltonian, sampler.options, **options)
-            mean, error, paired = own.mean, own.error, float(np.hypot(own.error, energy.error))
+            anew = sampled_energy(self._larger, self._hamiltonian, sampler.options, **options)
+            mean, error, paired = anew.mean, anew.error, float(np.hypot(anew.error, energy.error))
             if not doubts and abs(mean - energy.mean) > 3 * paired + rounding:
                 doubts.append("is not converged: its truncation biases the chains.")
         ending = (

@@ -17,7 +17,7 @@ from flatray_vmc.parallel import world
 from flatray_vmc.physics import Hamiltonian
 from flatray_vmc.sampling import Estimate, Sampler, Sampling, SamplingWarning, Tally
 from flatray_vmc.sampling.blur import Blur
-from flatray_vmc.sampling.burn_in import equilibrate
+from flatray_vmc.sampling.burn_in import equilibrate, tempered
 from flatray_vmc.sampling.chunks import Chunk
 from flatray_vmc.sampling.estimators import (
     MEASURING_BLUR,
@@ -120,7 +120,7 @@ def take_measurement(
     local_values = _local_values(hamiltonian, quantities)
     larger = _fit(sampler, psi, check_chi, quantities, local_values)
     comparison = None if larger is None else Comparison(psi, larger, hamiltonian, sampler)
-    blur = Blur(hamiltonian, MEASURING_BLUR, local_values)
+    blur = Blur(local_values, MEASURING_BLUR)
     energy = HermitianTally(sampler)
     tallies = {
         name: Tally(sampler.length, sampler.walkers, len(sampler.own), quantity.shape)
@@ -133,15 +133,17 @@ def take_measurement(
         size, column = len(chunk.walkers), 1
         draws = sampler.blur_draws(chunk, position)
         local, weights = (x[:size] for x in blur(batch, draws)[:2])
+        own_weights = sampler.tempering.of(batch)[:size]
+        weights = weights * own_weights
         energy.add(position, chunk.own, local[:, 0], weights)
         for name, quantity in quantities.items():
             own = local[:, column : column + len(quantity.operators)]
             values = quantity.values(batch.configs[:size], own)
-            # A function of the configurations takes those of the chains, which need no weights.
-            tallies[name].add(position, chunk.own, values, weights if quantity.operators else 1.0)
+            # A function of the configurations takes those of the chains, which are not blurred.
+            tallies[name].add(position, chunk.own, values, weights if own.size else own_weights)
             column += len(quantity.operators)
         if comparison:
-            comparison.add(batch, chunk, position, local[:, 0], weights)
+            comparison.add(batch, chunk, position, local[:, 0], weights, own_weights)
         with counting:
             done += size
             count(done, total)
@@ -149,8 +151,9 @@ def take_measurement(
 
     sampler.callback = callback or sampler.callback
     configs = equilibrate(sampler, psi, start)
+    hot = tempered(sampler, psi, configs)
     count(done, total)
-    acceptance = sampler.run(psi, configs, visit)
+    acceptance = sampler.run(psi, hot, visit)
 
     result = energy.estimate()
     chi_check = comparison.result(result, configs) if comparison else None
@@ -189,7 +192,7 @@ def _quantities(psi: State, observables: Mapping[str, Any] | None) -> dict[str, 
 
 def _local_values(hamiltonian: Hamiltonian, quantities: dict[str, Quantity]) -> LocalValues:
     operators = (operator for quantity in quantities.values() for operator in quantity.operators)
-    return LocalValues(hamiltonian.space, [hamiltonian, *operators])
+    return LocalValues(hamiltonian, list(operators))
 
 
 def _fit(

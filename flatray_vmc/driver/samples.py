@@ -6,7 +6,6 @@ import numpy as np
 
 from flatray.backend import backend_of, to_numpy
 from flatray.network.walk import Slice
-from flatray_vmc.physics import Hamiltonian
 from flatray_vmc.sampling import NumericalFault, Sampler
 from flatray_vmc.sampling.blur import Blur
 from flatray_vmc.sampling.chunks import Chunk
@@ -52,7 +51,6 @@ _Pieces = dict[tuple[int, int], _Piece]
 def draw(
     sampler: Sampler,
     psi: State,
-    hamiltonian: Hamiltonian,
     configs: np.ndarray,
     *,
     blur: float,
@@ -60,7 +58,7 @@ def draw(
 ) -> Samples:
     """Finite samples, from walkers at `configs`. After a fault all are drawn anew."""
     stream = Stream(sampler.options.seed, Purpose.OPTIMIZE, step)
-    blurred = Blur(hamiltonian, blur, sampler.local_energies)
+    blurred = Blur(sampler.local_energies, blur)
     batches: _Pieces = {}
 
     def visit(walkers: Batch, chunk: Chunk, position: int) -> np.ndarray:

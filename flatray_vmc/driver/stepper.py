@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from flatray.backend import backend_of, place_of, to_numpy
+from flatray_vmc.driver.distance import bounded, changed
 from flatray_vmc.driver.plan import OPTIMIZING_LENGTH, plan_steps
 from flatray_vmc.driver.samples import draw
 from flatray_vmc.optimizers import Jacobian, Optimizer, natural_update
@@ -68,8 +69,7 @@ def averaged(psi: State, progress: Progress) -> State:
     to_mean = _saved_history(psi, progress[1]).get("to_mean")
     if to_mean is None:
         return psi
-    place = place_of(psi.parameters)
-    return psi.with_parameters(place.put((to_numpy(psi.parameters) + to_mean).astype(place.dtype)))
+    return changed(psi, to_mean)
 
 
 class Stepper:
@@ -127,7 +127,7 @@ class Stepper:
         if configs is None or len(configs) != sampler.walkers or not self.steps:
             configs = warm_up(sampler, psi, configs, self.steps)
         blur, machine = self.optimizer.blur, sampler.machine_of(psi)
-        samples = draw(sampler, psi, self.hamiltonian, configs, blur=blur, step=self.steps)
+        samples = draw(sampler, psi, configs, blur=blur, step=self.steps)
         rate = self.optimizer.rate(self.steps, self._energy_scale)
         with np.errstate(all="ignore"):
             jacobian = Jacobian(
@@ -157,7 +157,9 @@ class Stepper:
                 f"The update of step {self.steps + 1} is not finite. The state is unchanged. "
                 "Raise `shift`, lower `learning_rate`, or use float64."
             )
-        state = psi.with_parameters(place.put(parameters))
+        with np.errstate(all="ignore"):
+            walkers, max_step = samples.advance.configs, self.optimizer.max_step
+            state, update = bounded(sampler, psi, walkers, update, max_step)
         record = StepRecord(
             step=self.steps + 1,
             energy=samples.mean,

@@ -28,6 +28,12 @@ class Update(NamedTuple):
     iterations: int
     notes: tuple[str, ...]
 
+    def scaled(self, factor: float) -> "Update":
+        history = {k: x * factor if k == "direction" else x for k, x in self.history.items()}
+        return self._replace(
+            change=factor * self.change, history=history, length=factor * self.length
+        )
+
 
 def natural_update(
     jacobian: Jacobian,

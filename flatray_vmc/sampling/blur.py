@@ -8,6 +8,7 @@ Hermitian, so x is then drawn with probability |psi(x)|^2 / w(x), where
     1 / w(x) = 1 + blur / M * sum over connected x' of (|psi(x') / psi(x)|^2 - 1).
 
 The local energy needs these same ratios. No weight exceeds 1 / (1 - blur), on any lattice.
+Where H has no connections, some are added; see `local._probes`.
 
 On a node of psi, w is zero and the local energy and the derivatives are infinite. What counts is
 their products with sqrt(w), and those are smooth in the parameters. So such a sample is evaluated
@@ -20,7 +21,6 @@ import numpy as np
 
 from flatray.backend import Array, backend_of, to_numpy
 from flatray.network.walk import Slice, Walk
-from flatray_vmc.physics import Hamiltonian
 from flatray_vmc.physics.connections import Connector
 from flatray_vmc.sampling.local import Local, LocalValues, connect
 from flatray_vmc.states.batch import Batch, find_machine
@@ -42,9 +42,8 @@ def _moved(walk: Walk, connector: Connector, slot: Array) -> Array:
 
 
 class Blur:
-    def __init__(self, hamiltonian: Hamiltonian, blur: float, local: LocalValues) -> None:
-        """The first of the operators of `local` is the Hamiltonian."""
-        self._connector, self._blur, self._local = hamiltonian.connector, blur, local
+    def __init__(self, local: LocalValues, blur: float) -> None:
+        self._connector, self._blur, self._local = local.reach, blur, local
         self._slots = sum(self._connector.slots_by_group)
 
     def __call__(self, origins: Batch, uniforms: np.ndarray, derivatives: bool = False) -> Weighted:

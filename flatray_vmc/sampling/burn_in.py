@@ -12,10 +12,14 @@ import numpy as np
 
 from flatray_vmc.physics import Hamiltonian
 from flatray_vmc.sampling.options import Sampling
-from flatray_vmc.sampling.sampler import Callback, Sampler, check_space, pieces
+from flatray_vmc.sampling.sampler import Callback, Sampler, Tempering, check_space, pieces
 from flatray_vmc.sampling.streams import Purpose, Stream
 from flatray_vmc.states import State
 
+_POWERS = (0.7, 0.5)
+_LEAST_SHARE = 0.5
+"""Of tempered samples, this share must still count after reweighting."""
+_FEWEST_TEMPERED = 32
 _LONGEST = 1024
 _SHORTEST_ANNEALING = 4
 _AFTER_A_SURROGATE = 2
@@ -56,6 +60,31 @@ def equilibrate(sampler: Sampler, psi: State, start: Any = None) -> np.ndarray:
             )
             break
         configs, before, whole = burn.sweep(configs, whole, 2 * whole), after, 2 * whole
+    return configs
+
+
+def tempered(sampler: Sampler, psi: State, configs: np.ndarray) -> np.ndarray:
+    """Walkers in equilibrium, moved on to the flattest |psi|^(2 power) that wastes few samples.
+
+    If psi lives on few configurations, the samples would repeat those and miss all rare ones. On a
+    large lattice no power is cheap, and nothing changes. Sets the sampler's `tempering`.
+    """
+    if sampler.options.burn_in is not None or sampler.walkers < _FEWEST_TEMPERED:
+        return configs
+    burn, log_abs = _BurnIn(sampler, psi, 0), sampler.log_abs(psi, configs)
+    spread, largest = 2 * log_abs.std(), float(log_abs.max())
+    for number, power in enumerate(_POWERS):
+        if not np.exp(-(((1 - power) * spread) ** 2)) > _LEAST_SHARE:  # If log|psi| were normal.
+            break
+        stream, hotter = Stream(sampler.options.seed, Purpose.TEMPER, number), configs
+        for piece in pieces(range(burn.usual)):
+            options: dict[str, Any] = {"sweeps": 1, "tables": sampler.tables, "power": power}
+            hotter = sampler.advance(psi, hotter, stream, piece, **options).configs
+            sampler.callback()
+        weights = (tempering := Tempering(power, largest)).weights(sampler.log_abs(psi, hotter))
+        if not weights.mean() ** 2 > _LEAST_SHARE * np.mean(weights**2):
+            break
+        configs, sampler.tempering = hotter, tempering
     return configs
 
 

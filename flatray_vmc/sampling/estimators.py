@@ -8,7 +8,7 @@ import numpy as np
 
 from flatray_vmc.physics import Hamiltonian, Operator, Space
 from flatray_vmc.sampling.blur import Blur
-from flatray_vmc.sampling.burn_in import equilibrate
+from flatray_vmc.sampling.burn_in import equilibrate, tempered
 from flatray_vmc.sampling.chunks import Chunk
 from flatray_vmc.sampling.options import Sampling
 from flatray_vmc.sampling.sampler import Callback, Sampler, check_space, same_sites
@@ -107,14 +107,15 @@ def sampled_energy(
     sampler = Sampler(psi, hamiltonian, options, MEASURING_LENGTH)
     sampler.callback = callback or sampler.callback
     sampler.fit(sampler.bytes_of(psi), {}, psi)
-    tally, blur = HermitianTally(sampler), Blur(hamiltonian, MEASURING_BLUR, sampler.local_energies)
+    tally, blur = HermitianTally(sampler), Blur(sampler.local_energies, MEASURING_BLUR)
 
     def visit(batch: Batch, chunk: Chunk, position: int) -> np.ndarray:
         values, weights, _ = blur(batch, sampler.blur_draws(chunk, position))
-        energies, weights = values[: len(chunk.walkers), 0], weights[: len(chunk.walkers)]
+        energies = values[: len(chunk.walkers), 0]
+        weights = (weights * sampler.tempering.of(batch))[: len(energies)]
         tally.add(position, chunk.own, energies, weights)
         return np.isfinite(energies + weights)
 
-    sampler.run(psi, equilibrate(sampler, psi, start), visit)
+    sampler.run(psi, tempered(sampler, psi, equilibrate(sampler, psi, start)), visit)
     energy = tally.estimate()
     return replace(energy, warnings=(*sampler.warnings, *energy.warnings))

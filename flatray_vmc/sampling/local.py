@@ -8,8 +8,9 @@ import numpy as np
 
 from flatray.backend import Array, backend_of
 from flatray.network.walk import Group, Slice, Walk
-from flatray_vmc.physics import Observable, Operator, Space
+from flatray_vmc.physics import Observable, Operator, SiteOperators
 from flatray_vmc.physics.connections import Connections, Connector
+from flatray_vmc.sampling.moves import open_bonds
 from flatray_vmc.states.batch import Batch
 from flatray_vmc.states.callbacks import in_double
 
@@ -18,7 +19,7 @@ class Local(NamedTuple):
     values: np.ndarray
     """(B, operators)"""
     excess: np.ndarray
-    """The sum of |psi(new) / psi|^2 - 1 over the connections of the first `Operator`, (B,)."""
+    """The sum of |psi(new) / psi|^2 - 1 over the connections of `LocalValues.reach`, (B,)."""
     derivatives: list[Slice]
 
 
@@ -45,21 +46,38 @@ def _ratios(walk: Walk, groups: Sequence[Group], states: Sequence[Array]) -> lis
     return [xp.permute_dims(x, (1, 0)) for x in walk.evaluate(changes).ratios]
 
 
-class LocalValues:
-    """Of some operators, of which at least one is an `Operator`.
+def _probes(hamiltonian: Operator) -> Operator:
+    """Flips of sites and exchanges on bonds, wherever the Hamiltonian makes no such change.
 
-    A change that several of them make is evaluated once. An observable of another
-    class finds its own connections, on the host.
+    It may conserve more than its space does, such as a constraint that a penalty enforces. A state
+    leaks a little into the other sectors, where neither the walkers nor its connections lead.
+    """
+    space, moved = hamiltonian.space, set(hamiltonian.connector.groups)
+    o = SiteOperators(space)
+    if not space.counts:
+        return Operator.sum(space, (o.sx(i) for i in range(space.n_sites) if (i,) not in moved))
+    bonds = [bond for bond in open_bonds(space) if bond not in moved]
+    steps = (o.hop(i, j) if space.local.fermionic else o.s_plus(i) * o.s_minus(j) for i, j in bonds)
+    return (one_way := Operator.sum(space, steps)) + one_way.adjoint()
+
+
+class LocalValues:
+    """Of a Hamiltonian and of further operators. A change that several make is evaluated once.
+
+    An observable that is no `Operator` finds its own connections, on the host.
     """
 
-    def __init__(self, space: Space, operators: Sequence[Observable]) -> None:
-        self._space, self._operators = space, operators
-        self._own = [k for k, x in enumerate(operators) if isinstance(x, Operator)]
-        self._others = {k: x for k, x in enumerate(operators) if not isinstance(x, Operator)}
-        own: Any = [operators[k] for k in self._own]
-        # A single operator has its connector already.
-        alone = len(own) == 1 and own[0].space.conserved == space.conserved
-        self._connector = own[0].connector if alone else Connector(space, [x.terms for x in own])
+    def __init__(self, hamiltonian: Operator, others: Sequence[Observable] = ()) -> None:
+        self._space = space = hamiltonian.space
+        self._operators = operators = [hamiltonian, *others]
+        self._own = {k: x for k, x in enumerate(operators) if isinstance(x, Operator)}
+        self._others = {k: x for k, x in enumerate(operators) if k not in self._own}
+        probes = _probes(hamiltonian)
+        self.reach = (hamiltonian + probes).connector if probes.terms else hamiltonian.connector
+        """The connections over which `Local.excess` runs."""
+        terms = [probes.terms, *(x.terms for x in self._own.values())]
+        alone = len(self._own) == 1 and not probes.terms
+        self._connector = hamiltonian.connector if alone else Connector(space, terms, counted=2)
 
     @cached_property
     def slots(self) -> dict[Group, int]:
@@ -79,7 +97,7 @@ class LocalValues:
     def __call__(self, batch: Batch, derivatives: bool = False) -> Local:
         """The values are in double precision, on the host."""
         values, excess, slices = batch.run(_evaluated, (self._connector, derivatives))
-        values = self._connector.diagonal(batch.configs) + in_double(values)
+        values = (self._connector.diagonal(batch.configs) + in_double(values))[:, -len(self._own) :]
         return Local(self._with_others(batch, values), in_double(excess), slices)
 
     def _with_others(self, batch: Batch, values: np.ndarray) -> np.ndarray:

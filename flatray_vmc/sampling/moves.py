@@ -98,7 +98,7 @@ class MetropolisRule:
             self.groups += [(site,) for site in range(space.n_sites)]
         # Free spins flip alone, unless H flips pairs: then its states may have a fixed parity.
         if space.counts or any(len(sites) > 1 for sites in connector.groups):
-            self.groups += (bonds := _bonds(space)) + _further_pairs(hamiltonian, bonds)
+            self.groups += (bonds := open_bonds(space)) + _further_pairs(hamiltonian, bonds)
         self._flips: list[np.ndarray | None] = [None] * len(self.groups)
         for sites, flips in connector.flips.items():
             for first in range(0, len(flips) if len(sites) > 2 else 0, _TICKETS):
@@ -178,7 +178,7 @@ def _further_pairs(hamiltonian: Hamiltonian, bonds: list[Group]) -> list[Group]:
     return [x for x in hamiltonian.connector.groups if len(x) == 2 and is_needed(*x)]
 
 
-def _bonds(space: Space) -> list[Group]:
+def open_bonds(space: Space) -> list[Group]:
     """Bonds that connect all sites. Those that wrap around are left to the Hamiltonian."""
     lattice = space.lattice
     bonds: list[Group] = list(

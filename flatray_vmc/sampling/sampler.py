@@ -43,6 +43,19 @@ class Advance(NamedTuple):
     """The walkers that met a number that is not finite."""
 
 
+class Tempering(NamedTuple):
+    """The chains of a measurement follow |psi|^(2 power)."""
+
+    power: float = 1.0
+    log_scale: float = 0.0
+
+    def weights(self, log_abs: np.ndarray) -> np.ndarray:
+        return np.exp(2 * (1 - self.power) * (log_abs.astype(float) - self.log_scale))
+
+    def of(self, batch: Batch) -> np.ndarray:
+        return np.ones(len(batch.configs)) if self.power == 1 else self.weights(batch.log_abs())
+
+
 class Sampler:
     """Walkers shared among the ranks. Every rank holds the configurations of all of them."""
 
@@ -64,8 +77,9 @@ class Sampler:
         self._hamiltonian = hamiltonian
         self.tables: Tables | None = None
         """The proposals of the last part of the burn-in, which a measurement keeps."""
+        self.tempering = Tempering()
         groups = len(self.moves.groups)
-        self.local_energies = LocalValues(self.space, [hamiltonian])
+        self.local_energies = LocalValues(hamiltonian)
         self._bytes_per_sweep = (
             80 * groups + 64 * self.space.n_sites + self.local_energies.bytes_per_sample
         )
@@ -235,7 +249,7 @@ class Sampler:
         tables, accepted = self.tables or self.moves.proposals(configs), 0.0
         for positions in pieces(range(self.length)):
             configs, acceptance, faulty = self.advance(
-                psi, configs, stream, positions, visit, tables=tables
+                psi, configs, stream, positions, visit, tables=tables, power=self.tempering.power
             )
             if faulty.any():
                 raise fault_at(configs, faulty)

@@ -18,6 +18,7 @@ class Purpose(IntEnum):
     MEASURE = 3
     ANNEAL = 4
     BLUR = 5
+    TEMPER = 6
 
 
 def mixed(seed: int, configs: np.ndarray) -> int:

@@ -12,10 +12,10 @@ def batch(psi, configs, kernels="eager"):
 
 
 def local_values(psi, configs, operators, kernels="eager"):
-    return LocalValues(psi.space, operators)(batch(psi, configs, kernels)).values
+    return LocalValues(operators[0], operators[1:])(batch(psi, configs, kernels)).values
 
 
 def blurred_samples(origins, H, blur, uniforms):
     """Local energies, weights and derivatives."""
-    found = Blur(H, blur, LocalValues(H.space, [H]))(origins, uniforms, derivatives=True)
+    found = Blur(LocalValues(H), blur)(origins, uniforms, derivatives=True)
     return found._replace(values=found.values[:, 0])

@@ -115,3 +115,27 @@ def test_random_numbers_belong_to_the_walker():
         *(s.uniforms(3, range(10), 7) for s in others),
     ]
     assert len(np.unique(drawn)) == np.size(drawn)
+
+
+def test_one_unmixed_entry_among_many_is_named():
+    rng = np.random.default_rng(0)
+    series = rng.normal(size=(32, 64, 5, 8))
+    assert not estimate(series).warnings
+    series[:, :, 3, 2] += 2 * rng.normal(size=64)
+    assert "at [3, 2]" in estimate(series).warnings[0]
+
+
+def test_weighted_samples_give_the_weighted_moments_and_an_honest_error():
+    rng, scores = np.random.default_rng(0), []
+    for _ in range(200):
+        # Drawn with width 2, and weighted back to width 1.
+        values = 2 * rng.normal(size=(8, 64))
+        weights, tally = np.exp(-3 / 8 * values**2), Tally(8, 64, 64)
+        for position in range(8):
+            tally.add(position, slice(None), 5 + values[position], weights[position])
+        found, mean = tally.estimate(Ranks()), np.average(values, weights=weights)
+        assert found.mean == pytest.approx(5 + mean)
+        squares = np.average((values - mean) ** 2, weights=weights)
+        assert found.variance == pytest.approx(squares * 512 / 511)
+        scores.append((found.mean - 5) / found.error)
+    assert 0.85 < np.std(scores) < 1.15

@@ -86,5 +86,5 @@ def test_an_observable_that_only_has_connections(kernels):
     class Own:
         connections = staticmethod((H * H).connections)
 
-    found = local_values(peps(H), H.space.enumerate(), [Own(), H, H * H], kernels)
-    np.testing.assert_allclose(found[:, 0], found[:, 2], rtol=1e-9)
+    found = local_values(peps(H), H.space.enumerate(), [H, Own(), H * H], kernels)
+    np.testing.assert_allclose(found[:, 1], found[:, 2], rtol=1e-9)
