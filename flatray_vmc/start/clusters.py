@@ -16,8 +16,6 @@ from flatray_vmc.start.topology import Branch, Topology
 from flatray_vmc.start.truncation import truncate
 from flatray_vmc.start.update_state import SimpleUpdateState
 
-SPARE = 3
-"""More than on a single bond, since a constraint can change a bond entirely."""
 LARGEST_RANK = 16
 """Of a gate across a bond. Only gates on four or more sites have more; their smallest parts go."""
 
@@ -116,7 +114,6 @@ class ClusterGate:
                 charges,
                 np.eye(len(charges))[0],
                 state.physical.order,
-                SPARE,
             )
             for end, matrix in ((parent, p), (site, q)):
                 axis = 1 + self._factors[end][0].index(bond)

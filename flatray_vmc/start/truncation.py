@@ -12,6 +12,8 @@ import numpy as np
 
 SMALLEST_WEIGHT = 1e-6
 """Relative to a bond's largest. The squares of smaller ones drown in rounding errors."""
+SPARE = 2
+"""Random vectors per sector, through which new directions overtake old ones."""
 
 Overlaps = Callable[[np.ndarray], np.ndarray]
 """Multiplies columns (..., n, k) by the matrix of overlaps."""
@@ -28,15 +30,14 @@ def truncate(
     charges: np.ndarray,
     unit: np.ndarray,
     order: int,
-    spare: int = 1,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """(P, weights, Q), such that the columns of L P and R Q are the new bond's two ends.
 
     `weights` are the old bond's. The gate's leg has these `charges`, and leaves R as it was along
-    the vector `unit`. Through `spare` random vectors per sector, new directions overtake old ones.
+    the vector `unit`.
     """
     size = weights.shape[-1]
-    guess = _guess(tuple(charges.tolist()), tuple(unit.tolist()), size, order, spare)
+    guess = _guess(tuple(charges.tolist()), tuple(unit.tolist()), size, order)
     x = guess * np.tile(_inverse(np.sqrt(weights)), len(charges))[..., None]
     y = right(x).conj()
     ly = left(y)
@@ -57,15 +58,15 @@ def _inverse(values: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(256)
-def _guess(
-    charges: tuple[int, ...], unit: tuple[float, ...], size: int, order: int, spare: int
-) -> np.ndarray:
+def _guess(charges: tuple[int, ...], unit: tuple[float, ...], size: int, order: int) -> np.ndarray:
     """The old bond, blurred so that empty positions can fill, and the spare vectors."""
     width = size // order
-    sector, offset = np.divmod(np.arange(order * (width + spare)), width + spare)
+    sector, offset = np.divmod(np.arange(order * (width + SPARE)), width + SPARE)
     old = (np.arange(size)[:, None] == sector * width + offset) & (offset < width)
     guess = np.kron(np.array(unit)[:, None], old)
     guess += np.random.default_rng(0).standard_normal(guess.shape) * 0.1 / np.sqrt(len(guess))
+    # Short columns would push small singular values below the cut-off.
+    guess /= np.linalg.norm(guess, axis=0)
     return guess * (
         np.add.outer(charges, np.arange(size) // width).reshape(-1, 1) % order == sector
     )

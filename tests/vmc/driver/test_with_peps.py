@@ -94,7 +94,8 @@ def test_an_optimiser_that_exploits_truncation_is_found_out():
     with pytest.warns(SamplingWarning, match="chi=2 is not converged.* at chi=exact"):
         for seed in range(6):
             state = optimize(state, H, steps=20, samples=128, seed=seed).state
-            if measure(state, H, samples=2048, walkers=128, check_chi="exact").chi_check.warnings:
+            check = measure(state, H, samples=2048, walkers=128, check_chi="exact").chi_check
+            if any("not converged" in text for text in check.warnings):
                 break
     exact = exact_expectation(H, H.space, vector(state.with_chi("exact")))
     # The check's own energy is biased here, as its chains ran at chi=2. Raising chi cures it.
