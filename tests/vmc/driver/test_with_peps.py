@@ -89,13 +89,12 @@ def test_the_scale_of_the_tensors_changes_no_step(doped):
 
 def test_an_optimiser_that_exploits_truncation_is_found_out():
     H = hubbard(Square((4, 3)), U=4, n_up=2, n_down=1)
-    state = simple_update(H, bond_dim=4, chi=2, starts=1, seed=1)
+    state = simple_update(H, bond_dim=4, chi=2, starts=1)
     # The step at which the exploit sets in depends on rounding.
     with pytest.warns(SamplingWarning, match="chi=2 is not converged.* at chi=exact"):
         for seed in range(6):
             state = optimize(state, H, steps=20, samples=128, seed=seed).state
-            check = measure(state, H, samples=2048, walkers=128, check_chi="exact").chi_check
-            if any("not converged" in text for text in check.warnings):
+            if measure(state, H, samples=2048, walkers=128, check_chi="exact").chi_check.warnings:
                 break
     exact = exact_expectation(H, H.space, vector(state.with_chi("exact")))
     # The check's own energy is biased here, as its chains ran at chi=2. Raising chi cures it.
