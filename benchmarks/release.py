@@ -127,20 +127,33 @@ def milliseconds(work, kernels):
     options = {"kernels": kernels} if kernels else {}
     sampling = Sampling(samples=work.samples, walkers=work.samples, threads=work.threads, **options)
 
-    def once():
-        if work.kind != "amplitude":
-            # After the first step, walkers are taken as they are, with no burn-in.
-            walkers = {"step": 1}, {"walkers": configs}
-            fresh = psi.with_parameters(psi.parameters)
-            return Stepper(fresh, hamiltonian, sampling, Optimizer(), walkers).step().seconds
+    def amplitudes():
         start = time.perf_counter()
         psi.log_amplitude(configs, **options)
         return time.perf_counter() - start
 
-    times = [once(), once()]
-    while sum(times[1:]) < 1.5:
-        times.append(once())
-    return 1e3 * min(times) / work.samples
+    def step(number):
+        # After the first step, walkers are taken as they are, with no burn-in.
+        walkers, fresh = (
+            ({"step": number}, {"walkers": configs}),
+            psi.with_parameters(psi.parameters),
+        )
+        return Stepper(fresh, hamiltonian, sampling, Optimizer(), walkers).step().seconds
+
+    def shortest(once):
+        times = [once()]
+        while sum(times[1:]) < 1 and (kernels == "compiled" or times[0] < 8):
+            times.append(once())
+        return 1e3 * min(times) / work.samples
+
+    if work.kind == "amplitude":
+        return shortest(amplitudes)
+    plain = shortest(lambda: step(1))
+    if not kernels:
+        return plain
+    from flatray_vmc.driver.samples import STEPS_PER_JUMP
+
+    return plain + (shortest(lambda: step(STEPS_PER_JUMP)) - plain) / STEPS_PER_JUMP
 
 
 def compare(work):

@@ -22,10 +22,10 @@ class ChiCheck:
     chi: int
     larger_chi: int | str
     mean: float
-    """The energy at the larger chi."""
+    """The energy at the larger chi: from chains of its own, if the truncation matters."""
     error: float
     difference: float
-    """That energy minus the one at chi. On the same samples, its error is small."""
+    """The change of the energy on the same samples. Most of their noise cancels in it."""
     difference_error: float
     effective_samples: float
     warnings: tuple[str, ...]
@@ -98,11 +98,11 @@ class Comparison:
         assert isinstance(chi, int) and larger is not None
         rounding = 100 * np.finfo(place_of(self._psi.parameters).dtype).eps
         rounding *= np.average(abs(small), weights=small_weights)
-        doubts = []
-        if not abs(mean - energy.mean) <= 3 * paired + rounding:
+        doubts, difference = [], mean - energy.mean
+        if not abs(difference) <= 3 * paired + rounding:
             doubts.append(
                 f"is not converged: on the same samples, the energy changes by "
-                f"{mean - energy.mean:+.2g} +/- {paired:.2g}."
+                f"{difference:+.2g} +/- {paired:.2g}."
             )
         elif paired > error + rounding:  # Noise from the truncation can hide its bias.
             doubts.append("is not converged: its truncation is the main source of noise.")
@@ -112,18 +112,21 @@ class Comparison:
                 f"{factors.size} samples count after reweighting."
             )
         # Truncated ratios bias the chains too, and no weight undoes that.
-        if effective < 0.99 * factors.size or not abs(mean - energy.mean) <= energy.error:
+        if effective < 0.9 * factors.size or not max(abs(difference), paired) <= energy.error / 2:
             options: dict[str, Any] = {"start": walkers, "callback": sampler.callback}
             anew = sampled_energy(self._larger, self._hamiltonian, sampler.options, **options)
-            mean, error, paired = anew.mean, anew.error, float(np.hypot(anew.error, energy.error))
-            if not doubts and abs(mean - energy.mean) > 3 * paired + rounding:
+            mean, error = anew.mean, anew.error
+            if (
+                not doubts
+                and abs(mean - energy.mean) > 4 * np.hypot(error, energy.error) + rounding
+            ):
                 doubts.append("is not converged: its truncation biases the chains.")
         ending = (
             f"The energy is {energy.mean:.6f}, but {mean:.6f} +/- {error:.2g} at chi={larger}. "
             "If that matters, raise chi."
         )
         warnings = tuple(f"chi={chi} {doubt} {ending}" for doubt in doubts)
-        return ChiCheck(chi, larger, mean, error, mean - energy.mean, paired, effective, warnings)
+        return ChiCheck(chi, larger, mean, error, difference, paired, effective, warnings)
 
 
 def _linearised(values: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:

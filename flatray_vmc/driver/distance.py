@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from flatray.backend import place_of, to_numpy
+from flatray.backend import backend_of, place_of, to_numpy
 from flatray_vmc.optimizers.update import Update
 from flatray_vmc.sampling import Sampler
 from flatray_vmc.states import State
@@ -26,13 +26,17 @@ def bounded(
     new = changed(psi, update.change)
     if max_step is None:
         return new, update
-    count = min(len(configs), max(16, min(64, len(configs) // 8)))
+    count, size = min(len(configs), max(16, min(64, len(configs) // 8))), sampler.chunking.size
     configs = configs[np.arange(count) * len(configs) // count]
 
     def amplitudes(state: State) -> list[np.ndarray]:
-        pieces = np.array_split(configs, -(-count // sampler.chunking.size))
+        pieces = [configs[start : start + size] for start in range(0, count, size)]
+        if sampler.machine_of(psi) is None and backend_of(psi.parameters).compiles:
+            pieces = [np.resize(x, (size, x.shape[1])) for x in pieces]
         found = (Batch(state, x, sampler.machine_of(psi)).log_amplitude() for x in pieces)
-        return [np.concatenate(list(map(in_double, part))) for part in zip(*found, strict=True)]
+        return [
+            np.concatenate(list(map(in_double, part)))[:count] for part in zip(*found, strict=True)
+        ]
 
     is_root = sampler.ranks.is_root
     phase, log_abs = amplitudes(psi) if is_root else (None, None)

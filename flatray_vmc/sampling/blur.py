@@ -25,7 +25,7 @@ from flatray_vmc.physics.connections import Connector
 from flatray_vmc.sampling.local import Local, LocalValues, connect
 from flatray_vmc.states.batch import Batch, find_machine
 
-_LARGEST_EXCESS = 1e12
+_LARGEST_EXCESS = 1e24
 """Beyond it only those products matter, so their factors are scaled back into range."""
 
 

@@ -21,6 +21,8 @@ _LEAST_SHARE = 0.5
 """Of tempered samples, this share must still count after reweighting."""
 _FEWEST_TEMPERED = 32
 _LONGEST = 1024
+_SLOWER = 8
+"""Sweeps between the samples of a state in which random walkers get trapped."""
 _SHORTEST_ANNEALING = 4
 _AFTER_A_SURROGATE = 2
 """Sweeps of the state itself, for walkers that come from a nearly equal one."""
@@ -51,7 +53,12 @@ def equilibrate(sampler: Sampler, psi: State, start: Any = None) -> np.ndarray:
         # Independent walkers give the better error bar, so they stay unless they are trapped.
         theirs = sampler.log_abs(psi, rivals)
         if _lie_below(sampler.log_abs(psi, configs), theirs):
-            configs, before, whole = burn.sweep(rivals, whole, 2 * whole), theirs, 2 * whole
+            # Then all of them mix slowly, and relatives need long to part.
+            factor = 2 if given is not None else 1 + _SLOWER // 2
+            configs, before = burn.sweep(rivals, whole, factor * whole), theirs
+            whole *= factor
+            if given is None:
+                sampler.sweeps = max(sampler.sweeps, _SLOWER)
     while before is not None and _drift(before, after := sampler.log_abs(psi, configs)):
         if whole >= _LONGEST:
             sampler.warnings.append(

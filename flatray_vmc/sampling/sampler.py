@@ -77,7 +77,7 @@ class Sampler:
         self._hamiltonian = hamiltonian
         self.tables: Tables | None = None
         """The proposals of the last part of the burn-in, which a measurement keeps."""
-        self.tempering = Tempering()
+        self.tempering, self.sweeps = Tempering(), options.sweeps
         groups = len(self.moves.groups)
         self.local_energies = LocalValues(hamiltonian)
         self._bytes_per_sweep = (
@@ -210,7 +210,7 @@ class Sampler:
 
         The sweeps sample |psi|^(2 power). With `jumps`, each begins with some.
         """
-        sweeps = sweeps or self.options.sweeps
+        sweeps = sweeps or self.sweeps
         tables = tables or self.moves.proposals(configs)
         sites, machine = self.space.n_sites, self.machine_of(psi)
 

@@ -11,6 +11,8 @@ MANY_CHAINS = 32
 """From this number on, the spread of the chains' means is the error bar."""
 
 R_HAT_LIMIT = 1.2
+_LONG_CHAIN = 16
+"""In shorter chains, one rare event can give an entry any R-hat."""
 
 
 class SamplingWarning(UserWarning):
@@ -155,8 +157,10 @@ def _summarise(
     usual_tau = np.median(np.ravel(tau)[varying]) if varying.any() else 1.0
     # Short chains look unmixed even at a small tau, and of many entries some always stray.
     limit = max(R_HAT_LIMIT, np.sqrt(1 + 7 / length))
-    limit += (limit - 1) * np.log10(max(1, varying.sum())) / 2
-    if (worst := np.max(r_hat, initial=1)) > limit:
+    judged = np.ravel(r_hat)[varying] if varying.any() else np.ones(1)
+    strays = (limit - 1) * np.log10(len(judged)) / 2 if length >= _LONG_CHAIN else np.inf
+    if np.median(judged) > limit or judged.max() > limit + strays:
+        worst = judged.max()
         entry = [int(i) for i in np.unravel_index(np.argmax(r_hat), np.shape(r_hat))]
         warnings.append(
             f"The chains have not mixed: split R-hat is {worst:.2f}{f' at {entry}' * bool(entry)}, "

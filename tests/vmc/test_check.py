@@ -5,9 +5,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from flatray.backend import get_backend
+from flatray.lanes.program import Program
 from flatray_vmc import check
 from tests.reference.places import StrictBackend
 
@@ -21,7 +23,7 @@ def lines(monkeypatch):
 
 def test_a_sound_machine_passes(lines):
     assert check.main_check(lines.append)
-    assert [line[18:].split()[0] for line in lines] == ["ok", "not", "ok", "not"]
+    assert [line[18:].split()[0] for line in lines] == ["ok", "not", "ok", "ok", "not"]
     assert check.check_place("torch") == []
 
 
@@ -42,14 +44,22 @@ def test_a_wrong_isometry_in_the_fit_is_caught(monkeypatch):
     assert any("amplitudes is off" in fault for fault in check.check_place("strict"))
 
 
+def test_a_wrong_compiled_kernel_is_caught(monkeypatch):
+    numbers = Program._numbers
+    monkeypatch.setattr(
+        Program, "_numbers", lambda *x: np.where((y := numbers(*x)) % 1, 1.001 * y, y)
+    )
+    assert sum("amplitudes is off" in fault for fault in check.check_kernels()) == 4
+
+
 def test_an_error_is_reported_and_the_rest_goes_on(lines, monkeypatch):
     def broken(self, a):
         raise RuntimeError("no\nsolver")
 
     monkeypatch.setattr(type(get_backend("numpy")), "svd", broken)
     assert not check.main_check(lines.append)
-    assert lines[2].endswith("FAILED: RuntimeError: no solver")
-    assert lines[3].endswith("not installed")
+    assert lines[3].endswith("FAILED: RuntimeError: no solver")
+    assert lines[4].endswith("not installed")
 
 
 @pytest.mark.slow

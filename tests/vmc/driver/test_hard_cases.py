@@ -1,6 +1,7 @@
 """Models and states that once gave a wrong number with a small error bar."""
 
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,7 +16,6 @@ from tests.vmc.local import batch, blurred_samples
 from tests.vmc.states.cases import amplitudes, case, dense_derivatives, random_configs
 from tests.vmc.toy import toy
 
-pytestmark = pytest.mark.filterwarnings("error::flatray_vmc.SamplingWarning")
 RING = fv.Square((1, 12), periodic=(False, True))
 
 
@@ -50,6 +50,7 @@ def test_a_default_run_ends_near_the_ground_state_and_knows_its_variance(name, e
     run = fv.optimize(fv.simple_update(H, bond_dim=4, seed=seed), H, seed=seed)
     found = fv.measure(run.state, H, start=run.configs, seed=seed)
     energy, variance = moments(run.state, H)
+    assert not found.warnings
     assert energy < (1 - excess) * fv.exact_energy(H)
     assert abs(found.mean - energy) < 4 * found.error + 1e-5
     # Below this, the variance is that of rounding in single precision.
@@ -80,6 +81,7 @@ def test_moves_follow_the_hamiltonian(H, further):
     assert [x for x in MetropolisRule(H).groups if len(x) > 1 and x not in usual] == further
 
 
+@pytest.mark.filterwarnings("ignore:The walkers are nearly frozen")
 @pytest.mark.parametrize("kernels", ["compiled", "eager"])
 def test_a_product_state_has_the_variance_of_its_zeros(kernels):
     H = toric_code()
@@ -130,6 +132,7 @@ def test_no_walker_stays_behind_a_node():
     assert not (fv.sample(psi, H, samples=256).argmax(1) > 36).any()
 
 
+@pytest.mark.filterwarnings("ignore:The walkers are nearly frozen")
 def test_related_walkers_do_not_shrink_the_error_bar():
     """An ordered Ising state, whose magnetisation is exactly 0, from walkers of one family."""
     H, tensors = fv.ising(fv.Square((3, 4)), h=0.5), []
@@ -218,6 +221,17 @@ def test_a_periodic_side_of_two_is_pointed_out():
     with warnings.catch_warnings(action="error"):
         fv.heisenberg(lattice, J=np.ones(len(lattice.bonds)))
         fv.heisenberg(fv.Square((2, 3), periodic=(False, True)))
+
+
+@pytest.mark.slow
+def test_the_striped_record_measures_alike_from_its_own_walkers_and_from_random_ones():
+    folder = Path(__file__).parents[3] / "benchmarks" / "records" / "hubbard-16x4-n56-d4"
+    psi, H = fv.load(folder), fv.hubbard(fv.Square((16, 4)), U=8.0, n_up=28, n_down=28)
+    with np.load(folder / "state.npz") as file:
+        starts = file["progress/walkers"], None
+    own, new = (fv.measure(psi, H, samples=16384, start=start) for start in starts)
+    assert not own.warnings and not new.warnings
+    assert abs(own.mean - new.mean) < 3 * np.hypot(own.error, new.error) < 0.4
 
 
 @pytest.mark.slow

@@ -115,7 +115,7 @@ def test_a_fault_is_never_averaged_away(monkeypatch):
 
     def broken(walk, changes, **options):
         evaluation = evaluate(walk, changes, **options)
-        evaluation.ratios[0][0, 3] = np.nan
+        evaluation.ratios[0][0, min(3, len(walk.configs) - 1)] = np.nan
         return evaluation
 
     monkeypatch.setattr(ToyWalk, "evaluate", broken)

@@ -161,7 +161,8 @@ DAMAGES = {
 
 @pytest.mark.parametrize("damage", DAMAGES)
 def test_a_passing_fault_is_reported_and_survived(monkeypatch, damage):
-    break_evaluation(monkeypatch, DAMAGES[damage], {5})
+    # A sample whose ratios are not finite is first tried again by itself.
+    break_evaluation(monkeypatch, DAMAGES[damage], {5, 6})
     with pytest.warns(SamplingWarning, match="drawn again"):
         result = optimize(toy(H.space, chunk=16), H, steps=3, samples=64, threads=1)
     assert [len(record.notes) for record in result.history] == [0, 1, 0]

@@ -88,7 +88,7 @@ def test_the_scale_of_the_tensors_changes_no_step(doped):
 
 
 def test_an_optimiser_that_exploits_truncation_is_found_out():
-    H = hubbard(Square((4, 3)), U=4, n_up=2, n_down=1)
+    H = hubbard(Square((4, 3)), U=4, n_up=3, n_down=2)
     state = simple_update(H, bond_dim=4, chi=2, starts=1)
     # The step at which the exploit sets in depends on rounding.
     with pytest.warns(SamplingWarning, match="chi=2 is not converged.* at chi=exact"):
@@ -97,7 +97,6 @@ def test_an_optimiser_that_exploits_truncation_is_found_out():
             if measure(state, H, samples=2048, walkers=128, check_chi="exact").chi_check.warnings:
                 break
     exact = exact_expectation(H, H.space, vector(state.with_chi("exact")))
-    # The check's own energy is biased here, as its chains ran at chi=2. Raising chi cures it.
     again = measure(state.with_chi("exact"), H, samples=2048, walkers=128)
     assert abs(again.mean - exact) < 4 * again.error
 

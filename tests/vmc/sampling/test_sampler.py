@@ -17,6 +17,7 @@ from flatray_vmc.physics import (
     t_v,
 )
 from flatray_vmc.sampling import NumericalFault, Sampling, SamplingWarning, sampled_energy
+from flatray_vmc.sampling.jumps import Jumps
 from flatray_vmc.sampling.moves import MetropolisRule
 from tests.vmc.sampling.born import born_p_value
 from tests.vmc.toy import toy
@@ -136,8 +137,9 @@ def test_z_scores_over_seeds(walkers):
     assert abs(np.mean(scores)) < 4 / np.sqrt(20)
 
 
-def test_burn_in_lasts_as_long_as_the_drift():
-    # One particle must diffuse along a chain, up a slope, from the wrong end.
+def test_burn_in_lasts_as_long_as_the_drift(monkeypatch):
+    # Without jumps, one particle must diffuse along a chain, up a slope, from the wrong end.
+    monkeypatch.setattr(Jumps, "__call__", lambda self, batch, *rest: batch)
     H = t_v(Square((1, 40)), V=0, n=1)
     places = H.space.enumerate().argmax(axis=1)
     psi = toy(H.space, table=np.exp(-0.15 * places), spread=0)
