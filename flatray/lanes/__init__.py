@@ -1,8 +1,18 @@
 """Recording a function of arrays, and running it with one sample per SIMD lane. Internal."""
 
 from flatray.lanes import recorder as recorder
+from flatray.lanes.overlaps import Grouped, overlaps
 from flatray.lanes.processor import CompilerUnavailable, Machine, machine
 from flatray.lanes.program import call
 from flatray.lanes.trees import flatten, unflatten
 
-__all__ = ["CompilerUnavailable", "Machine", "call", "flatten", "machine", "unflatten"]
+__all__ = [
+    "CompilerUnavailable",
+    "Grouped",
+    "Machine",
+    "call",
+    "flatten",
+    "machine",
+    "overlaps",
+    "unflatten",
+]

@@ -41,5 +41,8 @@ KERNELS = (
 
 OPERATIONS = {name: number for number, name in enumerate(("stop", "call", "return", *KERNELS))}
 
+OVERLAP_TILE = (4, 3)
+"""The rows and the vectors of a tile in `gram.py`."""
+
 READ_AT_ONCE = 16
 """The bytes that `look_up` reads from a row at a time, which may reach beyond the row's end."""

@@ -3,6 +3,7 @@
 import numpy as np
 from llvmlite import ir
 
+from flatray.lanes.gram import add_overlaps
 from flatray.lanes.instructions import KERNELS, OPERATIONS, WORDS
 from flatray.lanes.ir import INDEX, POINTER, Function, Variable
 from flatray.lanes.kernels import Kernel
@@ -46,21 +47,5 @@ def interpreter(dtype: str, lanes: int) -> str:
             f.builder.branch(fetch)
         f.builder.position_at_end(stop)
     f.builder.ret_void()
-    _add_block(module, dtype)
+    add_overlaps(module, itemsize, lanes)
     return str(module)
-
-
-def _add_block(module: ir.Module, dtype: str) -> None:
-    """add_block(matrix, block, rows, columns, m, n, row of matrix): see `Machine.add_block`."""
-    f, itemsize = (
-        Function(module, "add_block", [POINTER] * 4 + [INDEX] * 3),
-        np.dtype(dtype).itemsize,
-    )
-    matrix, block, rows, columns, m, n, stride = f.arguments
-    number = ir.FloatType() if itemsize == 4 else ir.DoubleType()
-    for i in f.range(m):
-        target, source = matrix + (rows + i * 8).load(INDEX) * stride, block + i * n * itemsize
-        for j in f.range(n):
-            at = target + (columns + j * 8).load(INDEX) * itemsize
-            at.store(at.load(number) + (source + j * itemsize).load(number))
-    f.builder.ret_void()

@@ -176,6 +176,11 @@ class Function:
     def constant(self, kind: Any, x: float) -> Value:
         return Value(self.builder, ir.Constant(kind, None)).like(x)
 
+    def memory(self, size: int) -> Value:
+        """A pointer to so many bytes on the stack."""
+        with self.builder.goto_entry_block():
+            return Value(self.builder, self.builder.alloca(ir.IntType(8), size))
+
     def range(self, start: Any, stop: Any = None, step: Any = 1) -> Iterator[Value]:
         start, stop = (0, start) if stop is None else (start, stop)
         counter = Variable(self.constant(INDEX, 0) + start)

@@ -21,7 +21,7 @@ TARGETS = {
 }
 """The bytes of a vector register, and the features that it takes. The widest comes first."""
 
-_SOURCES = ("instructions", "ir", "elementary", "kernels", "interpreter")
+_SOURCES = ("instructions", "ir", "elementary", "kernels", "gram", "interpreter")
 _compiling = threading.Lock()
 
 
@@ -38,22 +38,10 @@ class Machine:
     """How many of a product fit the registers."""
     run: Callable[..., None]
     """See `interpreter`. It runs without the GIL."""
-    _add_block: Callable[..., None]
-    _engine: Any
+    add_overlaps: Callable[..., None]
+    """See `gram.py`."""
+    engine: Any
     """Owns the code."""
-
-    def add_block(
-        self, matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray, block: np.ndarray
-    ) -> None:
-        """matrix[np.ix_(rows, columns)] += block, ten times faster and without the GIL."""
-        if matrix.dtype.kind == "c":
-            columns = (2 * columns[:, None] + [0, 1]).ravel()
-        arrays = [matrix, np.ascontiguousarray(block, matrix.dtype)]
-        arrays += [np.ascontiguousarray(x, np.int64) for x in (rows, columns)]
-        assert matrix.flags.c_contiguous and matrix.real.dtype == self.dtype
-        self._add_block(
-            *(x.ctypes.data for x in arrays), len(rows), len(columns), matrix.strides[0]
-        )
 
 
 def machine(dtype: str) -> Machine:
@@ -114,7 +102,9 @@ def _load(dtype: str, target: str) -> Machine:
         return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * pointers, *[ctypes.c_int64] * 3)(address)
 
     sums = 16 if target == "avx512" or triple.startswith(("aarch64", "arm64")) else 12
-    return Machine(target, dtype, lanes, sums, function("run", 6), function("add_block", 4), engine)
+    return Machine(
+        target, dtype, lanes, sums, function("run", 6), function("add_overlaps", 2), engine
+    )
 
 
 def _compiler(triple: str, features: str) -> Any:

@@ -13,9 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flatray.backend import Array, backend_of, place_of
-from flatray.lanes import Machine
+from flatray.lanes import Grouped, Machine, overlaps
 from flatray.network.walk import Slice
-from flatray_vmc.optimizers.overlaps import by_choice, masked_tile, sparse_rows
 from flatray_vmc.parallel import Ranks
 from flatray_vmc.parallel.threads import on_threads, serial_blas
 
@@ -202,7 +201,7 @@ class Jacobian:
                 self._add_sparsely(matrix, panel, self._machine)
             else:
                 for i, j in self._tiles(length):
-                    matrix[i, j] += self._backend.to_numpy(masked_tile(panel, i, j))
+                    matrix[i, j] += self._backend.to_numpy(_masked_tile(panel, i, j))
             panel.clear()
         matrix = self._completed(matrix)
         unit = self.ranks.gather(self._roots[:: self.parts].copy()) / np.sqrt(self._total)
@@ -213,17 +212,19 @@ class Jacobian:
         return matrix
 
     def _add_sparsely(self, matrix: np.ndarray, panel: list[Any], machine: Machine) -> None:
-        groups = [x for alike in self._map(lambda part: by_choice(*part), panel) for x in alike]
+        """From just the products that count: samples overlap only where they chose alike."""
+        alike = np.zeros(len(matrix), np.int16)
+        parts = self._map(lambda x: Grouped(x[0], alike if x[1] is None else x[1], machine), panel)
 
         def add(rows: slice) -> None:
-            matrix[rows, : rows.stop] += sparse_rows(groups, rows, machine)
+            matrix[rows, : rows.stop] += overlaps(parts, rows, machine)
 
         longest_first = [i for i, j in self._tiles(len(matrix)) if i == j][::-1]
         on_threads(add, longest_first, self._threads)
 
     def _tiles(self, length: int) -> Iterator[tuple[slice, slice]]:
         """The lower triangle, in tiles that stay in a processor's cache."""
-        edge = 256 if place_of(self._like).on_cpu else 4096
+        edge = 128 if self._machine else 256 if place_of(self._like).on_cpu else 4096
         edge = max(16, min(edge, int(np.sqrt(self._workspace / 32))))
         spans = list(_spans(length, edge))
         return ((i, j) for k, i in enumerate(spans) for j in spans[: k + 1])
@@ -233,7 +234,7 @@ class Jacobian:
         matrix = self.ranks.sum_on_root(lower)
         if self.ranks.is_root:
             for i, j in self._tiles(len(matrix)):
-                matrix[i, j] /= self._total
+                matrix[i, j] *= 1 / self._total
                 if i != j:
                     matrix[j, i] = matrix[i, j].conj().T
         return matrix
@@ -298,6 +299,22 @@ class Jacobian:
             self._put(np.concatenate([rows[:, low:high] for rows in incoming]))
             for low, high in itertools.pairwise(ends)
         ]
+
+
+def _masked_tile(panel: Sequence[tuple[Array, Array | None]], i: slice, j: slice) -> Array:
+    """One tile of the Gram matrix on any backend: all products, of which a mask keeps some."""
+    backend, tile = backend_of(panel[0][0]), None
+    for values, choice in panel:
+        product = backend.matmul(values[i, :], backend.swap(backend.conj(values[j, :])))
+        if choice is not None:
+            product *= backend.astype(
+                choice[i, None] == choice[None, j], backend.dtype_name(values)
+            )
+        if tile is None:
+            tile = product
+        else:
+            tile += product
+    return tile
 
 
 def _project_out(matrix: np.ndarray, unit: np.ndarray) -> None:

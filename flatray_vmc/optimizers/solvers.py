@@ -8,7 +8,6 @@ import numpy as np
 import scipy.linalg
 
 from flatray_vmc.optimizers.jacobian import Jacobian
-from flatray_vmc.parallel import Ranks
 from flatray_vmc.parallel.threads import serial_blas
 from flatray_vmc.sampling import NumericalFault
 
@@ -26,13 +25,13 @@ class Solution(NamedTuple):
 
 def in_parameter_space(jacobian: Jacobian, e: np.ndarray, shift: float) -> Solution:
     """SR: x = (O^H O + shift)^-1 O^H e."""
-    return _solve_on_root(jacobian.covariance(), jacobian.adjoint_times(e), shift, jacobian.ranks)
+    return _solve_on_root(jacobian.covariance(), jacobian.adjoint_times(e), shift, jacobian)
 
 
 def in_sample_space(jacobian: Jacobian, e: np.ndarray, shift: float) -> Solution:
     """MinSR: x = O^H (O O^H + shift)^-1 e."""
     ranks = jacobian.ranks
-    y, notes, _ = _solve_on_root(jacobian.gram(), ranks.gather(e), shift, ranks)
+    y, notes, _ = _solve_on_root(jacobian.gram(), ranks.gather(e), shift, jacobian)
     start = sum(jacobian.counts[: ranks.rank])
     return Solution(jacobian.adjoint_times(y[start : start + len(e)]), notes)
 
@@ -72,9 +71,12 @@ def solver_bytes(solver: str, rows: int, parameters: int, itemsize: int) -> int:
     return itemsize * (edge**2 + 16 * (rows + parameters))
 
 
-def _solve_on_root(matrix: np.ndarray, b: np.ndarray, shift: float, ranks: Ranks) -> Solution:
-    with serial_blas() if len(b) < _SMALLEST_THREADED else nullcontext():
-        x, used = _shifted_solve(matrix, b, shift) if ranks.is_root else (np.empty_like(b), shift)
+def _solve_on_root(matrix: np.ndarray, b: np.ndarray, shift: float, jacobian: Jacobian) -> Solution:
+    ranks, is_small, x, used = jacobian.ranks, len(b) < _SMALLEST_THREADED, np.empty_like(b), shift
+    if ranks.is_root:
+        with serial_blas() if is_small else nullcontext():
+            rough = _in_single(matrix, b, shift) if is_small and jacobian.epsilon > 1e-10 else None
+            x, used = _shifted_solve(matrix, b, shift) if rough is None else (rough, shift)
     used = ranks.broadcast(used)
     if not np.isfinite(used):
         raise NumericalFault(
@@ -83,6 +85,21 @@ def _solve_on_root(matrix: np.ndarray, b: np.ndarray, shift: float, ranks: Ranks
         )
     note = f"the SR matrix was singular, so the shift was raised {used / shift:.0e} times"
     return Solution(ranks.copy_from_root(x), (note,) if used > shift else ())
+
+
+def _in_single(matrix: np.ndarray, b: np.ndarray, shift: float) -> np.ndarray | None:
+    """Twice as fast, for entries of single precision; None unless the residual is as small."""
+    single = matrix.astype(np.complex64 if np.iscomplexobj(matrix) else np.float32)
+    if not np.isfinite(single.sum()):
+        return None
+    np.fill_diagonal(single, single.diagonal() + shift)
+    factorise, solve = scipy.linalg.get_lapack_funcs(("potrf", "potrs"), (single,))
+    factor, failed = factorise(single.T, lower=True, clean=False, overwrite_a=True)
+    x, residual = np.zeros_like(b), b
+    for _ in range(0 if failed else 2):
+        x = x + solve(factor, residual.conj().astype(single.dtype), lower=True)[0].conj()
+        residual = b - matrix @ x - shift * x
+    return x if np.linalg.norm(residual) < 1e-6 * np.linalg.norm(b) else None
 
 
 def _shifted_solve(matrix: np.ndarray, b: np.ndarray, shift: float) -> tuple[np.ndarray, float]:

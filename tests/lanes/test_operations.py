@@ -197,10 +197,14 @@ def test_nothing_can_branch_on_a_recorded_number():
 
 
 @every_dtype
-def test_adding_a_block(dtype):
-    rng, rows, columns = np.random.default_rng(0), np.array([0, 4, 2]), np.array([6, 1])
-    matrix, block = normal(rng, dtype, 5, 7), normal(rng, dtype, 3, 2)
-    wanted = matrix.copy()
-    wanted[np.ix_(rows, columns)] += block
-    lanes.machine(np.finfo(dtype).dtype.name).add_block(matrix, rows, columns, block)
-    np.testing.assert_array_equal(matrix, wanted)
+@settings(max_examples=15)
+@given(st.integers(1, 130), st.integers(1, 9), st.integers(0, 99))
+def test_overlaps_within_groups(dtype, count, length, seed):
+    rng, machine = np.random.default_rng(seed), lanes.machine(np.finfo(dtype).dtype.name)
+    parts = [
+        (normal(rng, dtype, count, length + k), rng.integers(k, 4, size=count)) for k in (0, 3)
+    ]
+    wanted = sum((x @ x.conj().T) * (groups == groups[:, None]) for x, groups in parts)
+    rows = slice(int(rng.integers(count // 2 + 1)), count - count // 4)
+    found = lanes.overlaps([lanes.Grouped(*part, machine) for part in parts], rows, machine)
+    assert_equal_to_rounding([found], [wanted[rows, : rows.stop]], dtype, 100)

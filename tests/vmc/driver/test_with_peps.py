@@ -91,7 +91,7 @@ def test_an_optimiser_that_exploits_truncation_is_found_out():
     H = hubbard(Square((4, 3)), U=4, n_up=3, n_down=2)
     state = simple_update(H, bond_dim=4, chi=2, starts=1)
     # The step at which the exploit sets in depends on rounding.
-    with pytest.warns(SamplingWarning, match="chi=2 is not converged.* at chi=exact"):
+    with pytest.warns(SamplingWarning, match="chi=2 is (not converged|too small).* at chi=exact"):
         for seed in range(6):
             state = optimize(state, H, steps=20, samples=128, seed=seed).state
             if measure(state, H, samples=2048, walkers=128, check_chi="exact").chi_check.warnings:

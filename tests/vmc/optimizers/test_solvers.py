@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from flatray import lanes
 from flatray.backend import Place
 from flatray_vmc.optimizers import SOLVERS, Jacobian, Optimizer, natural_update, solvers
 from flatray_vmc.parallel import Ranks
@@ -11,7 +12,7 @@ SHAPES = [(4, 5), (1, 7), (3, 2)]
 SIZE = 33
 
 
-def problem(place, samples=40, phases=False, seed=0, workspace=2**28, duplicate=False):
+def problem(place, samples=40, phases=False, seed=0, workspace=2**28, duplicate=False, **options):
     """A Jacobian in two blocks, its energies, and both as a centred dense least-squares problem."""
     rng = np.random.default_rng(seed)
     rows = np.arange(samples) // (2 if duplicate else 1)
@@ -34,7 +35,7 @@ def problem(place, samples=40, phases=False, seed=0, workspace=2**28, duplicate=
         [Slice(place.put(v[part], dtype.name), choice[part], n) for v, choice, n in slices]
         for part in (slice(samples // 2), slice(samples // 2, None))
     ]
-    jacobian = Jacobian(blocks, place.put(np.zeros(SIZE)), Ranks(), workspace, weights)
+    jacobian = Jacobian(blocks, place.put(np.zeros(SIZE)), Ranks(), workspace, weights, **options)
     return jacobian, energies, O, e
 
 
@@ -61,6 +62,16 @@ def test_solvers_equal_dense_least_squares(solver, workspace, samples, dtype, ph
     solution = SOLVERS[solver](jacobian, jacobian.as_rows(energies), 1e-2)
     np.testing.assert_allclose(solution.x, least_squares(O, e, 1e-2), atol=1e-9)
     assert not solution.notes
+
+
+@pytest.mark.parametrize("workspace", [600, 2**28])
+@pytest.mark.parametrize("dtype", ["float32", "float64", "complex64"])
+def test_the_compiled_gram_matrix_on_two_threads(dtype, workspace):
+    options = {"threads": 2, "machine": lanes.machine(np.finfo(dtype).dtype.name)}
+    jacobian, _, O, _ = problem(Place(dtype=dtype), 150, workspace=workspace, **options)
+    jacobian.scale = np.linspace(0.5, 2, SIZE)
+    O = (O if "complex" in dtype else O[:150]) * jacobian.scale
+    np.testing.assert_allclose(jacobian.gram(), O @ O.conj().T, atol=20 * np.finfo(dtype).eps)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
