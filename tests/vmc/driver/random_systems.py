@@ -116,7 +116,7 @@ def run(seed):
 
 
 def summary(outcomes):
-    """The largest score of a run that did not warn, the spread of their scores, and the warnings."""
+    """The largest score and the spread of the runs that did not warn, and how many did."""
     scores = np.concatenate([x.scores for x in outcomes if not x.warnings])
     spread = np.sqrt(np.mean(scores**2))
     return abs(scores).max(), spread, sum(bool(x.warnings) for x in outcomes)
