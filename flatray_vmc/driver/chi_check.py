@@ -8,7 +8,7 @@ import numpy as np
 from flatray.backend import place_of
 from flatray_vmc.physics import Hamiltonian
 from flatray_vmc.sampling import Estimate, Sampler, estimate, sampled_energy
-from flatray_vmc.sampling.blur import Blur
+from flatray_vmc.sampling.blur import Blur, Weighted
 from flatray_vmc.sampling.chunks import Chunk
 from flatray_vmc.sampling.estimators import MEASURING_BLUR
 from flatray_vmc.sampling.statistics import to_json
@@ -63,33 +63,30 @@ class Comparison:
         self._rows = np.zeros((len(sampler.own), sampler.length, 6))
 
     def add(
-        self,
-        batch: Batch,
-        chunk: Chunk,
-        position: int,
-        energies: np.ndarray,
-        weights: np.ndarray,
-        unblurred: np.ndarray,
+        self, batch: Batch, chunk: Chunk, position: int, found: Weighted | None, weights: np.ndarray
     ) -> None:
-        """`weights` are those of the `energies`, and `unblurred` those of the batch itself."""
+        """`weights` are the batch's own. `found` are its samples, if blurred by H alone."""
+        draws = self._sampler.blur_draws(chunk, position)
+        found = found or self._blur(batch, draws)
         configs, larger = batch.configs, Batch(self._larger, batch.configs, self._machine)
         small, large = (x.log_abs().astype(float) for x in (batch, larger))
         rows, alive = np.zeros((len(configs), 6)), large > -np.inf
         if alive.any():  # The others have no weight, and cannot start a walk.
             larger = larger.at(np.where(alive[:, None], configs, configs[alive.argmax()]))
-            values, rows[:, 3], _ = self._blur(larger, self._sampler.blur_draws(chunk, position))
+            values, rows[:, 3], _ = self._blur(larger, draws)
             rows[:, 2] = values[:, 0].real
-        rows[:, 4], rows = 2 * (large - small), rows[: len(energies)]
-        rows[:, 0], rows[:, 1], rows[:, 5] = energies.real, weights, unblurred
+        rows[:, 0], rows[:, 1], rows[:, 4] = found.values[:, 0].real, found.weights, large - small
+        rows = rows[: len(weights)]
+        rows[:, 5] = weights
         self._rows[chunk.own, position] = rows
 
     def result(self, energy: Estimate, walkers: np.ndarray) -> ChiCheck:
         sampler = self._sampler
         small, small_weights, large, large_weights, logs, own = sampler.ranks.gather(self._rows).T
         with np.errstate(all="ignore"):
-            factors = np.exp(logs - logs.max())
+            factors = np.exp(2 * (logs - logs.max()))
             mean, ours = _linearised(large, large_weights * own * factors)
-            theirs = _linearised(small, small_weights)[1]
+            before, theirs = _linearised(small, small_weights * own)
             error, paired = estimate(ours).error, estimate(ours - theirs).error
             effective = float(
                 own.size * (own * factors).sum() ** 2 / own.sum() / (own * factors**2).sum()
@@ -98,7 +95,7 @@ class Comparison:
         assert isinstance(chi, int) and larger is not None
         rounding = 100 * np.finfo(place_of(self._psi.parameters).dtype).eps
         rounding *= np.average(abs(small), weights=small_weights)
-        doubts, difference = [], mean - energy.mean
+        doubts, difference = [], mean - before
         if not abs(difference) <= 3 * paired + rounding:
             doubts.append(
                 f"is not converged: on the same samples, the energy changes by "

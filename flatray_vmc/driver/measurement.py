@@ -132,9 +132,8 @@ def take_measurement(
         nonlocal done
         size, column = len(chunk.walkers), 1
         draws = sampler.blur_draws(chunk, position)
-        local, weights = (x[:size] for x in blur(batch, draws)[:2])
-        own_weights = sampler.tempering.of(batch)[:size]
-        weights = weights * own_weights
+        found, own_weights = blur(batch, draws), sampler.tempering.of(batch)[:size]
+        local, weights = found.values[:size], found.weights[:size] * own_weights
         energy.add(position, chunk.own, local[:, 0], weights)
         for name, quantity in quantities.items():
             own = local[:, column : column + len(quantity.operators)]
@@ -143,7 +142,8 @@ def take_measurement(
             tallies[name].add(position, chunk.own, values, weights if own.size else own_weights)
             column += len(quantity.operators)
         if comparison:
-            comparison.add(batch, chunk, position, local[:, 0], weights, own_weights)
+            alike = len(local_values.reaches) == 1
+            comparison.add(batch, chunk, position, found if alike else None, own_weights)
         with counting:
             done += size
             count(done, total)

@@ -47,7 +47,7 @@ class _Alike(NamedTuple):
     flip_starts: Table  # (G, K, 1)
     flips: Table  # (entries, k)
     used: Table  # (P,), the group of each use
-    counts: Table  # (P, 1, 1), whether its operator is counted
+    shares: Table  # (P, 1, 1), that of its operator
     row_starts: Table  # (P, K, 1)
     rows: Table  # (entries,), among the weights of all moves
     uses: Sums  # from uses to groups
@@ -63,11 +63,13 @@ class _Slots(NamedTuple):
 class Connector:
     """Finds connections in two steps: the weight of every move, then the move of every slot."""
 
-    def __init__(self, space: Space, operators: Sequence[Terms], counted: int = 1) -> None:
-        """The first `counted` operators enter `Connections.excess`. They must share no move."""
-        self._counted = counted
+    def __init__(
+        self, space: Space, operators: Sequence[Terms], shares: Sequence[float] = (1,)
+    ) -> None:
+        """`shares` weigh each operator's slots in `Connections.excess`; missing ones are 0."""
+        self._shares = np.pad(np.array(shares, float), (0, len(operators) - len(shares)))
         self.space, self.count, local = space, len(operators), space.local
-        self._key = space, counted, tuple(tuple(terms.items()) for terms in operators)
+        self._key = space, tuple(shares), tuple(tuple(terms.items()) for terms in operators)
         self._hash = hash(self._key)
         self.is_real = all(
             value.imag == 0 and all(x.imag == 0 for factor in term for x in factor.elements)
@@ -137,7 +139,7 @@ class Connector:
                     Table(codes * np.arange(len(groups) * slots).reshape(-1, slots, 1)),
                     Table(np.reshape(flips, (-1, k))),
                     Table(np.array(used)),
-                    Table(np.array(users)[:, None, None] < self._counted),
+                    Table(self._shares[users, None, None]),
                     Table(codes * np.arange(len(used) * slots).reshape(-1, slots, 1)),
                     Table(np.ravel(found)),
                     Sums([x.tolist() for x in uses]),
@@ -258,12 +260,13 @@ class Connections:
         return self._xp.permute_dims(self._connector._of_operator(parts, zero), (1, 0))
 
     def excess(self, ratios: Sequence[Array], precision: str) -> Array:
-        """The sum of |ratio|^2 - 1 over the slots that the counted operators use, (B,)."""
+        """The sum of |ratio|^2 - 1 over the slots in use, times their shares, (B,)."""
         xp, total = self._xp, self._zero(precision)[0, :]
         for alike, slots in self._parts:
             sizes = rows_of(xp.abs(self._stacked(alike, ratios)), alike.used)
-            counts = (slots.weights != 0) & on_backend(alike.counts, sizes)
-            terms = xp.where(counts, sizes * sizes - 1, xp.zeros_like(sizes))
+            shares = on_backend(alike.shares, sizes, precision)
+            counts = (slots.weights != 0) & (shares > 0)
+            terms = xp.where(counts, shares * (sizes * sizes - 1), xp.zeros_like(sizes))
             total = total + xp.sum(xp.sum(terms, axis=1), axis=0)
         return total
 

@@ -8,7 +8,7 @@ Hermitian, so x is then drawn with probability |psi(x)|^2 / w(x), where
     1 / w(x) = 1 + blur / M * sum over connected x' of (|psi(x') / psi(x)|^2 - 1).
 
 The local energy needs these same ratios. No weight exceeds 1 / (1 - blur), on any lattice.
-Where H has no connections, some are added; see `local._probes`.
+Where H has no connections some are added, and observables add theirs; see `LocalValues`.
 
 On a node of psi, w is zero and the local energy and the derivatives are infinite. What counts is
 their products with sqrt(w), and those are smooth in the parameters. So such a sample is evaluated
@@ -43,25 +43,27 @@ def _moved(walk: Walk, connector: Connector, slot: Array) -> Array:
 
 class Blur:
     def __init__(self, local: LocalValues, blur: float) -> None:
-        self._connector, self._blur, self._local = local.reach, blur, local
-        self._slots = sum(self._connector.slots_by_group)
+        self._blur, self._local = blur, local
 
     def __call__(self, origins: Batch, uniforms: np.ndarray, derivatives: bool = False) -> Weighted:
         """Samples near the configurations of `origins`, which stay."""
-        batch, blur, slots = origins, self._blur, self._slots
-        if not blur or not slots:
+        batch, blur, reaches = origins, self._blur, [x for x in self._local.reaches if x.slots]
+        if not blur or not reaches:
             values, _, slices = self._local(batch, derivatives)
             return Weighted(values, np.ones(len(values)), slices)
-        slot = np.minimum(uniforms / blur * slots, slots).astype(np.int64)
-        batch = origins.at(to_numpy(origins.run(_moved, self._connector, slot)).astype(np.int64))
+        draws = uniforms / blur
+        for reach in reaches:
+            slot = np.floor(np.clip(draws / reach.share, -1, 1) * reach.slots).astype(np.int64)
+            batch = batch.at(to_numpy(batch.run(_moved, reach.connector, slot)).astype(np.int64))
+            draws = draws - reach.share
         found = self._local(batch, derivatives)
-        resolved = (100 * float(np.finfo(batch.psi.working_dtype).eps)) ** -2
+        resolved = (1000 * float(np.finfo(batch.psi.working_dtype).eps)) ** -2
         if (on_node := ~(found.excess < resolved)).any():
             found = self._beside_nodes(batch, found, on_node)
         # A zero that no parameter lifts counts for nothing. Any other NaN is a fault.
         if (zero := ~np.isfinite(found.excess)).any():
             zero &= batch.log_abs() < origins.log_abs() - 10
-        weights = np.where(zero, 0, 1 / (1 + blur / slots * found.excess))
+        weights = np.where(zero, 0, 1 / (1 + blur * found.excess))
         return Weighted(np.where(zero[:, None], 0, found.values), weights, found.derivatives)
 
     def _beside_nodes(self, batch: Batch, found: Local, on_node: np.ndarray) -> Local:

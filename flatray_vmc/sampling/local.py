@@ -1,6 +1,6 @@
 """Local values of operators, O_loc(x) = <x|O|psi> / <x|psi>."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ from flatray.backend import Array, backend_of
 from flatray.network.walk import Group, Slice, Walk
 from flatray_vmc.physics import Observable, Operator, SiteOperators
 from flatray_vmc.physics.connections import Connections, Connector
+from flatray_vmc.physics.terms import Factor, Terms, move_of
 from flatray_vmc.sampling.moves import open_bonds
 from flatray_vmc.states.batch import Batch
 from flatray_vmc.states.callbacks import in_double
@@ -19,7 +20,7 @@ class Local(NamedTuple):
     values: np.ndarray
     """(B, operators)"""
     excess: np.ndarray
-    """The sum of |psi(new) / psi|^2 - 1 over the connections of `LocalValues.reach`, (B,)."""
+    """The mean of |psi(new) / psi|^2 - 1 over a slot drawn from `LocalValues.reaches`, (B,)."""
     derivatives: list[Slice]
 
 
@@ -61,6 +62,29 @@ def _probes(hamiltonian: Operator) -> Operator:
     return (one_way := Operator.sum(space, steps)) + one_way.adjoint()
 
 
+def _further_moves(hamiltonian: Operator, operators: Iterable[Operator]) -> Operator:
+    """The moves that only some operators make, in both directions and wherever they can act."""
+    dim, moves = hamiltonian.space.local.dim, {move_of(t) for x in operators for t in x.terms}
+    moves -= {(), *map(move_of, hamiltonian.terms)}
+
+    def factor(site: int, flip: int) -> Factor:
+        return Factor(site, flip, tuple(int(state ^ flip < dim) for state in range(dim)))
+
+    terms: Terms = {tuple(factor(*part) for part in move): 1 for move in sorted(moves)}
+    return Operator(hamiltonian.space, terms)
+
+
+class Reach(NamedTuple):
+    """Some connections, and the share of blurred samples that try one of their slots."""
+
+    connector: Connector
+    share: float
+
+    @property
+    def slots(self) -> int:
+        return sum(self.connector.slots_by_group)
+
+
 class LocalValues:
     """Of a Hamiltonian and of further operators. A change that several make is evaluated once.
 
@@ -73,11 +97,15 @@ class LocalValues:
         self._own = {k: x for k, x in enumerate(operators) if isinstance(x, Operator)}
         self._others = {k: x for k, x in enumerate(operators) if k not in self._own}
         probes = _probes(hamiltonian)
-        self.reach = (hamiltonian + probes).connector if probes.terms else hamiltonian.connector
+        widened = hamiltonian + probes if probes.terms else hamiltonian
+        further = _further_moves(widened, self._own.values())
+        self.reaches = [Reach(widened.connector, 1.0)]
         """The connections over which `Local.excess` runs."""
-        terms = [probes.terms, *(x.terms for x in self._own.values())]
-        alone = len(self._own) == 1 and not probes.terms
-        self._connector = hamiltonian.connector if alone else Connector(space, terms, counted=2)
+        if further.connector.groups:
+            self.reaches = [Reach(widened.connector, 0.75), Reach(further.connector, 0.25)]
+        first, last = (reach.share / max(1, reach.slots) for reach in (self.reaches * 2)[:2])
+        terms = [further.terms, probes.terms, *(x.terms for x in self._own.values())]
+        self._connector = Connector(space, terms, (last, first, first))
 
     @cached_property
     def slots(self) -> dict[Group, int]:

@@ -5,8 +5,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from flatray_vmc.driver import optimize
-from flatray_vmc.physics import Square, exact_expectation, heisenberg, hubbard, ising, t_j
+from flatray_vmc.driver import measure, optimize
+from flatray_vmc.physics import (
+    SiteOperators,
+    Square,
+    exact_expectation,
+    heisenberg,
+    hubbard,
+    ising,
+    t_j,
+    t_v,
+)
+from flatray_vmc.sampling.blur import Blur
+from flatray_vmc.sampling.local import LocalValues
 from tests.vmc.local import batch, blurred_samples
 from tests.vmc.toy import toy
 
@@ -41,6 +52,31 @@ def test_the_weights_undo_the_moves(model, zeros):
     assert total == pytest.approx(1)
     assert energy == pytest.approx(exact_expectation(H, H.space, psi.vector()))
     assert square == pytest.approx(chances @ abs(plain.values) ** 2)
+
+
+def test_the_weights_undo_the_moves_of_observables_too():
+    H = MODELS["t-j"]()
+    o, psi, configs = SiteOperators(H.space), toy(H.space), H.space.enumerate()
+    operators = [o.hop(0, 3, "up"), o.exchange(1, 2), o.hop(0, 1)]
+    local, chances = (
+        LocalValues(H, operators),
+        abs(psi.vector()) ** 2 / np.sum(abs(psi.vector()) ** 2),
+    )
+    draws, total = 8 * np.lcm(*(reach.slots for reach in local.reaches)), 0
+    for draw in (np.arange(draws) + 0.5) / draws:
+        values, weights, _ = Blur(local, 0.5)(batch(psi, configs), np.full(len(configs), draw))
+        total += (chances * weights) @ np.column_stack([weights**0, values]) / draws
+    wanted = [exact_expectation(x, H.space, psi.vector()) for x in (H, *operators)]
+    np.testing.assert_allclose(total, [1, *wanted], atol=1e-12)
+
+
+def test_an_observable_sees_the_tiny_amplitudes_that_only_it_leads_to():
+    H = t_v(Square((1, 8)), V=0, n=1)
+    o, places = SiteOperators(H.space), H.space.enumerate().argmax(axis=1)
+    psi, far = toy(H.space, table=0.1**places, spread=0), o.hop(0, 7) + o.hop(7, 0)
+    found = measure(psi, H, observables={"far": far}).observables["far"]
+    assert found.mean == pytest.approx(exact_expectation(far, H.space, psi.vector()), rel=0.1)
+    assert found.variance == pytest.approx(0.99, rel=0.2)
 
 
 def test_the_energies_of_the_steps_have_honest_error_bars():
