@@ -14,11 +14,10 @@ from flatray.network.walk import take_rows
 
 def by_state(table: Array, states: Sequence[Array]) -> Array:
     """table[site, state of the site] for all sites and samples, (sites, B)."""
-    backend, (sites, dim) = backend_of(table), table.shape
-    starts = backend.xp.arange(sites, device=backend.device(table))[:, None] * dim
-    return take_rows(
-        backend.reshape(table, (sites * dim,)), backend.xp.stack(list(states)) + starts
-    )
+    backend, (sites, dim) = backend_of(states[0]), table.shape
+    starts = backend.xp.arange(sites, device=backend.device(states[0]))[:, None] * dim
+    flat = backend_of(table).reshape(table, (sites * dim,))
+    return take_rows(flat, backend.xp.stack(list(states)) + starts)
 
 
 def power_of_minus_one(exponent: Array, like: Array) -> Array:

@@ -100,10 +100,14 @@ class Walk:
         return Evaluation(found[:count], found[count:])
 
 
-@compiled()
 def take_rows(x: Array, rows: Array) -> Array:
-    """x[rows], for row numbers of any shape."""
-    backend = backend_of(x)
+    """x[rows], for row numbers of any shape. On JAX, either may be a constant on the host."""
+    return _take_rows(rows if type(x) is np.ndarray else x, x, rows)
+
+
+@compiled()
+def _take_rows(like: Array, x: Array, rows: Array) -> Array:
+    backend = backend_of(like)
     if rows.ndim == 1:
         return backend.take(x, rows, 0)
     taken = backend.take(x, backend.reshape(rows, (math.prod(rows.shape),)), 0)

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from flatray_vmc.optimizers.jacobian import Jacobian
+from flatray_vmc.parallel import Ranks
 from flatray_vmc.parallel.threads import serial_blas
 from flatray_vmc.sampling import NumericalFault
 
@@ -25,13 +26,17 @@ class Solution(NamedTuple):
 
 def in_parameter_space(jacobian: Jacobian, e: np.ndarray, shift: float) -> Solution:
     """SR: x = (O^H O + shift)^-1 O^H e."""
-    return _solve_on_root(jacobian.covariance(), jacobian.adjoint_times(e), shift, jacobian)
+    return _solve_on_root(
+        jacobian.covariance(), jacobian.adjoint_times(e), shift, jacobian.ranks, jacobian.epsilon
+    )
 
 
 def in_sample_space(jacobian: Jacobian, e: np.ndarray, shift: float) -> Solution:
     """MinSR: x = O^H (O O^H + shift)^-1 e."""
     ranks = jacobian.ranks
-    y, notes, _ = _solve_on_root(jacobian.gram(), ranks.gather(e), shift, jacobian)
+    y, notes, _ = _solve_on_root(
+        jacobian.gram(), ranks.gather(e), shift, jacobian.ranks, jacobian.epsilon
+    )
     start = sum(jacobian.counts[: ranks.rank])
     return Solution(jacobian.adjoint_times(y[start : start + len(e)]), notes)
 
@@ -71,11 +76,14 @@ def solver_bytes(solver: str, rows: int, parameters: int, itemsize: int) -> int:
     return itemsize * (edge**2 + 16 * (rows + parameters))
 
 
-def _solve_on_root(matrix: np.ndarray, b: np.ndarray, shift: float, jacobian: Jacobian) -> Solution:
-    ranks, is_small, x, used = jacobian.ranks, len(b) < _SMALLEST_THREADED, np.empty_like(b), shift
+def _solve_on_root(
+    matrix: np.ndarray, b: np.ndarray, shift: float, ranks: Ranks, epsilon: float = 0.0
+) -> Solution:
+    """`epsilon` is the precision of the matrix's entries."""
+    is_small, x, used = len(b) < _SMALLEST_THREADED, np.empty_like(b), shift
     if ranks.is_root:
         with serial_blas() if is_small else nullcontext():
-            rough = _in_single(matrix, b, shift) if is_small and jacobian.epsilon > 1e-10 else None
+            rough = _in_single(matrix, b, shift) if is_small and epsilon > 1e-10 else None
             x, used = _shifted_solve(matrix, b, shift) if rough is None else (rough, shift)
     used = ranks.broadcast(used)
     if not np.isfinite(used):

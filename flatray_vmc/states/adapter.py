@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from flatray.backend import Array
+from flatray.backend import Array, Place, place_of
+from flatray.network.walk import Slice
+from flatray_vmc.states.afresh import FreshWalk
 from flatray_vmc.states.base import State
 from flatray_vmc.states.callbacks import CallbackWalk
 from flatray_vmc.states.network import NetworkState
@@ -19,8 +21,11 @@ class Adapted(State):
     def __init__(self, own: Any) -> None:
         self.own, self.space, self.parameters = own, own.space, own.parameters
         vars(self).update({name: getattr(own, name) for name in _OPTIONAL if hasattr(own, name)})
-        if hasattr(own, "peps"):  # Its parameters may be pairs that stand for complex numbers.
-            self.amplitude_place = own.peps.amplitude_place
+
+    @property
+    def amplitude_place(self) -> Place:
+        # On a PEPS, its parameters may be pairs that stand for complex numbers.
+        return place_of(getattr(self.own, "peps", self.own).parameters)
 
     def with_parameters(self, parameters: Array) -> "Adapted":
         return Adapted(self.own.with_parameters(parameters))
@@ -35,20 +40,35 @@ class Adapted(State):
         return self.own.log_amplitude(configs)
 
     def walk(self, configs: np.ndarray) -> CallbackWalk:
+        if _overrides(self.own, "log_amplitude") and not _overrides(self.own, "walk"):
+            return _OverridingWalk(self, configs)
         return self.own.walk(configs)
 
     def __repr__(self) -> str:
         return repr(self.own)
 
 
+class _OverridingWalk(FreshWalk):
+    """Ratios from a subclass's own amplitudes, which the walk that it inherits would not see."""
+
+    def __init__(self, psi: Adapted, configs: np.ndarray) -> None:
+        super().__init__(psi, configs, static=False)
+        self._own = psi.own
+
+    def _derivatives(self) -> list[Slice]:
+        return self._own.walk(self.configs).evaluate([], derivatives=True).derivatives
+
+
+def _overrides(psi: Any, name: str) -> bool:
+    ours = getattr(NetworkState, name)
+    return isinstance(psi, NetworkState) and getattr(type(psi), name) is not ours
+
+
 def as_state(psi: Any) -> State:
     if not hasattr(psi, "walk"):
         raise TypeError(f"The first argument must be a state, not a {type(psi).__name__}.")
     # The sampler would go past these methods to the contraction, and so sample another function.
-    overrides = isinstance(psi, NetworkState) and any(
-        getattr(type(psi), name) is not getattr(NetworkState, name)
-        for name in ("walk", "log_amplitude")
-    )
+    overrides = _overrides(psi, "walk") or _overrides(psi, "log_amplitude")
     return psi if isinstance(psi, State) and not overrides else Adapted(psi)
 
 

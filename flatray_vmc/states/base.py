@@ -54,7 +54,7 @@ class State:
         """The state with the particle numbers of `space`, if its own were only guessed."""
         return self
 
-    @cached_property
+    @property
     def amplitude_place(self) -> Place:
         """Complex if the amplitudes are, whatever the parameters."""
         return place_of(self.parameters)
@@ -87,15 +87,18 @@ class State:
     @cached_property
     def nudged(self) -> "State":
         """In double precision, with each parameter changed a little, so that nodes are lifted."""
-        place, values = place_of(self.parameters), to_numpy(self.parameters)
+        place = place_of(self.parameters)
         with contextlib.suppress(ValueError):  # JAX may lack 64-bit types.
-            place = dataclasses.replace(place, dtype=np.result_type(values, np.float64).name)
+            place = dataclasses.replace(place, dtype=np.result_type(place.dtype, np.float64).name)
+        return self._nudged_in(place)
+
+    def _nudged_in(self, place: Place) -> "State":
+        values = to_numpy(self.parameters)
         sizes = abs(values).astype(float)
         sizes = np.maximum(sizes, np.quantile(sizes[sizes > 0], 0.1) if sizes.any() else 1)
         noise = np.random.default_rng(0).standard_normal(len(values))
-        return self.with_parameters(
-            place.put(values + np.finfo(place.dtype).eps ** 0.5 * sizes * noise)
-        )
+        change = max(1e-8, 100 * float(np.finfo(place.dtype).eps)) * sizes * noise
+        return self.with_parameters(place.put(values + change))
 
     def surrogate(self) -> "State | None":
         """A cheaper state of nearly the same amplitudes, for most of a burn-in."""

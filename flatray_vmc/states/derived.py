@@ -58,7 +58,10 @@ class OnPEPS(State):
         self.peps = peps
         """The tensors underneath, as a plain PEPS."""
         self.space, self.parameters = peps.space, read_only(parameters)
-        self.amplitude_place = peps.amplitude_place
+
+    @property
+    def amplitude_place(self) -> Place:
+        return self.peps.amplitude_place
 
     @cached_property
     def bytes_of_tables(self) -> int:

@@ -84,8 +84,11 @@ class NetworkState(State):
 
 
 def own_copy(parameters: Array) -> Array:
-    """A state caches what it derives from its parameters, so the caller must not change them."""
-    return parameters * 1
+    """A state caches what it derives from its parameters, so the caller must not change them.
+
+    A tensor that torch differentiates stays itself, to receive its gradient.
+    """
+    return parameters if getattr(parameters, "requires_grad", False) else parameters * 1
 
 
 def read_only(parameters: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from flatray.network import Environments, SampledSites, working_size
 from flatray.network.walk import Slice, take_rows
 from flatray_vmc.physics import Space, Square
 from flatray_vmc.states.afresh import LISTED, STACKED, FreshWalk, in_chunks
+from flatray_vmc.states.base import State
 from flatray_vmc.states.batch import site_states
 from flatray_vmc.states.convolution import ConvNet
 from flatray_vmc.states.custom import Custom
@@ -109,6 +111,12 @@ class NeuralPEPS(OnPEPS):
     def with_chi(self, chi: int | str, method: str | None = None) -> Self:
         """The same state, contracted with another boundary bond."""
         return self._on(self.peps.with_chi(chi, method))
+
+    @cached_property
+    def nudged(self) -> State:
+        if isinstance(self.network, Custom):  # A user's function may work in one precision only.
+            return self._nudged_in(place_of(self.parameters))
+        return super().nudged
 
     def _at(self, configs: np.ndarray) -> Environments:
         """The network of each sample's own projected tensors, valid for these configurations."""

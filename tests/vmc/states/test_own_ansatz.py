@@ -9,7 +9,7 @@ from flatray_vmc.states.adapter import as_state
 from flatray_vmc.states.afresh import FreshWalk
 from flatray_vmc.states.protocol import Slice, State
 from tests.vmc.local import local_values
-from tests.vmc.states.cases import amplitudes, case, peps, random_configs
+from tests.vmc.states.cases import amplitudes, case, moved, peps, random_configs
 from tests.vmc.toy import toy
 
 H = fv.heisenberg(fv.Square((2, 3)))
@@ -50,15 +50,15 @@ def test_amplitudes_are_enough_to_measure_and_derivatives_to_optimise():
     assert type(better) is Differentiable and energy(better) < energy(psi) - 0.1
 
 
-def test_a_subclass_that_changes_the_amplitudes_is_sampled_by_its_own_methods():
+@pytest.mark.parametrize("has_walk", [False, True])
+def test_a_subclass_that_changes_the_amplitudes_is_sampled_by_its_own_methods(has_walk):
     class Weighted(fv.PEPS):
         def log_amplitude(self, configs):
             phase, log_abs = super().log_amplitude(configs)
             return phase, log_abs + 2 * configs[:, 0]
 
-        def walk(self, configs):
-            return FreshWalk(self, configs, static=False)
-
+    if has_walk:
+        Weighted.walk = lambda self, configs: FreshWalk(self, configs, static=False)
     plain = peps(H)
     psi = Weighted(H.space, plain.tensors)
     found = fv.measure(psi, H)
@@ -88,3 +88,18 @@ def test_an_observable_that_only_has_connections(kernels):
 
     found = local_values(peps(H), H.space.enumerate(), [H, Own(), H * H], kernels)
     np.testing.assert_allclose(found[:, 1], found[:, 2], rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::flatray_vmc.SamplingWarning")
+def test_a_correction_that_works_in_single_precision_only_survives_a_node():
+    import torch
+
+    plain = moved(peps(H), "torch", "float32")
+    values = plain.parameters.clone()
+    values[4:8] = 0  # The first site is never down.
+    matrix = torch.zeros(6, plain.derivatives_per_sample)
+    psi = fv.NeuralPEPS.from_correction(
+        plain.with_parameters(values), lambda w, x: (x.float() * w) @ matrix, torch.ones(6)
+    )
+    found = fv.measure(psi, H, samples=1024)
+    assert abs(found.mean - energy(psi)) < 4 * found.error
