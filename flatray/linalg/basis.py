@@ -11,8 +11,8 @@ def orthonormal_basis(x: Array, method: str) -> Array:
     """Q of the shape of `x` (..., m, n), with m >= n and Q Q^H x = x.
 
     "householder" is LAPACK's QR. "gram" is a Cholesky QR in double precision, which batches far
-    better. Its shift keeps dependent columns finite: they come out shorter than 1, or zero, and
-    further rounds restore their length. Single precision takes two rounds, and double three.
+    better. Its shift keeps dependent columns finite: they come out shorter than 1, or zero.
+    One round resolves single precision; double precision takes three.
     """
     return differentiable_basis(backend_of(x).own_basis or _FINDERS[method], x)
 
@@ -24,20 +24,9 @@ def _by_reflections(x: Array) -> Array:
 def _by_gram(x: Array) -> Array:
     backend = backend_of(x)
     dtype = backend.dtype_name(x)
-
-    def whitened(x: Array) -> Array:
-        return backend.matmul(x, backend.whitener(x, _SHIFT))
-
-    x = whitened(backend.astype(x, _DOUBLE.get(dtype, dtype)))
-    if dtype not in _DOUBLE:
-        x = whitened(whitened(x))
-    elif not backend.on_host:
-        x = whitened(x)
-    else:  # Here it costs nothing to ask which matrices need it.
-        entries = backend.reshape(x, (*x.shape[:-2], -1))
-        short = backend.xp.vecdot(entries, entries).real < x.shape[-1] - 1e-3
-        if short.any():
-            x[short] = whitened(x[short])
+    x = backend.astype(x, _DOUBLE.get(dtype, dtype))
+    for _ in range(1 if dtype in _DOUBLE else 3):
+        x = backend.matmul(x, backend.whitener(x, _SHIFT))
     return backend.astype(x, dtype)
 
 

@@ -90,7 +90,7 @@ def simple_update(
         arrays = [x.reshape(*sizes, -1) for x, sizes in zip(arrays, legs, strict=True)]
         psi = neutral_peps(space, arrays, physical, where, chi if final else "auto")
         # Half the usual chi is enough to rank the starts.
-        return psi.with_chi(2 * search_dim) if psi.truncates and not final else psi
+        return psi.with_chi(2 * search_dim) if psi.is_costly and not final else psi
 
     callback, bonds = callback or (lambda: None), len(terms.graph.bonds)
     update = SimpleUpdate(terms, physical, patterns, seed, [search_dim] * bonds)

@@ -145,10 +145,15 @@ class PEPS(NetworkState):
     def contraction(self) -> GridContraction:
         return GridContraction(self.site_tables(self.working_dtype), self.recipe)
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether a fit with a boundary bond of about D would be several times faster."""
+        if self.recipe.chi is None:
+            return self.bond_dim ** min(self.grid.shape) > 1024
+        return self.recipe.chi >= 2 * self.bond_dim
+
     def surrogate(self) -> "PEPS | None":
-        """With a boundary bond of about D, whose cost is several times lower."""
-        chi = max(self.bond_dim, self.grid.order)
-        return self.with_chi(chi) if 2 * chi <= (self.recipe.chi or 0) else None
+        return self.with_chi(max(self.bond_dim, self.grid.order)) if self.is_costly else None
 
     def bytes_per_walker(self, *, derivatives: bool, groups: Sequence[Group] = ()) -> int:
         """The estimate is tighter if the `groups` of sites that will change are known."""
