@@ -11,15 +11,18 @@ from typing import Any
 import numpy as np
 
 from flatray_vmc.physics import Hamiltonian
+from flatray_vmc.sampling.chunks import Chunk
 from flatray_vmc.sampling.options import Sampling
 from flatray_vmc.sampling.sampler import Callback, Sampler, Tempering, check_space, pieces
 from flatray_vmc.sampling.streams import Purpose, Stream
 from flatray_vmc.states import State
+from flatray_vmc.states.batch import Batch
 
 _POWERS = (0.7, 0.5)
 _LEAST_SHARE = 0.5
 """Of tempered samples, this share must still count after reweighting."""
-_FEWEST_TEMPERED = 32
+_FEWEST_TO_JUDGE = 32
+_PILOT_SWEEPS = 6
 _LONGEST = 1024
 _SLOWER = 8
 """Sweeps between the samples of a state in which random walkers get trapped."""
@@ -52,7 +55,10 @@ def equilibrate(sampler: Sampler, psi: State, start: Any = None) -> np.ndarray:
     if rivals is not None:
         # Independent walkers give the better error bar, so they stay unless they are trapped.
         theirs = sampler.log_abs(psi, rivals)
-        if _lie_below(sampler.log_abs(psi, configs), theirs):
+        trapped = _lie_below(sampler.log_abs(psi, configs), theirs)
+        if not trapped and given is None and sampler.walkers >= _FEWEST_TO_JUDGE:
+            trapped = _lie_above(burn.energies(configs, 0), burn.energies(rivals, 1))
+        if trapped:
             # Then all of them mix slowly, and relatives need long to part.
             factor = 2 if given is not None else 1 + _SLOWER // 2
             configs, before = burn.sweep(rivals, whole, factor * whole), theirs
@@ -76,7 +82,7 @@ def tempered(sampler: Sampler, psi: State, configs: np.ndarray) -> np.ndarray:
     If psi lives on few configurations, the samples would repeat those and miss all rare ones. On a
     large lattice no power is cheap, and nothing changes. Sets the sampler's `tempering`.
     """
-    if sampler.options.burn_in is not None or sampler.walkers < _FEWEST_TEMPERED:
+    if sampler.options.burn_in is not None or sampler.walkers < _FEWEST_TO_JUDGE:
         return configs
     burn, log_abs = _BurnIn(sampler, psi, 0), sampler.log_abs(psi, configs)
     spread, largest = 2 * log_abs.std(), float(log_abs.max())
@@ -158,6 +164,21 @@ class _BurnIn:
             sampler.callback()
         return configs
 
+    def energies(self, configs: np.ndarray, number: int) -> np.ndarray:
+        """Local energies (walkers, sweeps) along a few sweeps of a copy."""
+        sampler, found = self._sampler, np.zeros((len(self._sampler.own), _PILOT_SWEEPS))
+
+        def visit(batch: Batch, chunk: Chunk, position: int) -> np.ndarray:
+            values = sampler.local_energies(batch).values
+            found[chunk.own, position] = values[: len(chunk.walkers), 0].real
+            return np.ones(len(chunk.walkers), bool)
+
+        stream = Stream(sampler.options.seed, Purpose.PILOT, number)
+        positions, tables = range(_PILOT_SWEEPS), sampler.tables
+        sampler.advance(self._psi, configs, stream, positions, visit, sweeps=1, tables=tables)
+        sampler.callback()
+        return sampler.ranks.gather(found)
+
     def anneal(self, configs: np.ndarray, sweeps: int) -> np.ndarray:
         """From uniformly random walkers."""
         sampler, psi, count = self._sampler, self._psi, len(configs)
@@ -180,6 +201,20 @@ def _lie_below(ours: np.ndarray, theirs: np.ndarray) -> bool:
         error = np.sqrt((ours.var() + theirs.var()) / len(ours))
         stragglers = (ours < theirs.min() - 1).sum() > max(4, 0.03 * len(ours))
         return bool(stragglers or theirs.mean() - ours.mean() > max(0.5, 4 * error))
+
+
+def _lie_above(ours: np.ndarray, theirs: np.ndarray) -> bool:
+    """Whether our energies are higher: clearly, or somewhat and always for the same walkers.
+
+    A wrong domain may cost much energy and hardly any amplitude.
+    """
+    with np.errstate(all="ignore"):
+        both = np.array([ours, theirs])
+        ours, theirs = np.clip(both, *np.quantile(both, [0.02, 0.98]))
+        lasting = np.corrcoef(ours[:, :2].sum(axis=1), ours[:, -2:].sum(axis=1))[0, 1] > 0.35
+        ours, theirs = ours.mean(axis=1), theirs.mean(axis=1)
+        error = np.sqrt((ours.var() + theirs.var()) / len(ours)) + 1e-5 * abs(theirs.mean())
+        return bool(ours.mean() - theirs.mean() > (1 if lasting else 2.5) * error)
 
 
 def _drift(before: np.ndarray, after: np.ndarray) -> bool:

@@ -19,6 +19,7 @@ class Purpose(IntEnum):
     ANNEAL = 4
     BLUR = 5
     TEMPER = 6
+    PILOT = 7
 
 
 def mixed(seed: int, configs: np.ndarray) -> int:

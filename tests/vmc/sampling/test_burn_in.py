@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 from flatray_vmc.driver import optimize, sample
-from flatray_vmc.physics import Square, heisenberg
+from flatray_vmc.physics import Square, heisenberg, t_v
 from flatray_vmc.sampling import Sampler, Sampling
 from flatray_vmc.sampling.burn_in import annealed, warm_up
+from flatray_vmc.sampling.jumps import Jumps
 from flatray_vmc.states.neural import NeuralPEPS, NeuralWalk
 from tests.vmc.states.cases import electrons, peps
 from tests.vmc.toy import toy
@@ -62,3 +63,13 @@ def test_annealing_weighs_separate_wells_rightly():
     configs = annealed(psi, H, Sampling(samples=16384, walkers=16384))
     # Without the copying, the two wells would get equal shares.
     assert (moment(configs) == 1).mean() == pytest.approx(weights[1] / weights.sum(), abs=0.03)
+
+
+def test_walkers_trapped_at_a_high_energy_are_found_out(monkeypatch):
+    """A node cuts off sites whose amplitudes are hardly smaller, and whose energy is far higher."""
+    monkeypatch.setattr(Jumps, "__call__", lambda self, batch, *rest: batch)
+    H = t_v(Square((1, 12)), V=0, n=1, mu=[0] * 9 + [-20] * 3)
+    places = H.space.enumerate().argmax(axis=1)
+    psi = toy(H.space, table=np.where(places < 8, 1, 0.5 * (places > 8)), spread=0)
+    found = sample(psi, H, samples=128, start=H.space.enumerate()[places == 0])
+    assert not (found.argmax(axis=1) > 8).any()
