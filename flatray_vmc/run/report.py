@@ -20,6 +20,7 @@ from flatray_vmc.sampling.statistics import to_json
 from flatray_vmc.states import State
 from flatray_vmc.storage import write_text
 from flatray_vmc.wrappers import Symmetrized, unwrapped
+from flatray_vmc.wrappers.symmetries import characters
 
 
 def summary(problem: Problem, psi: State, measurement: Measurement, steps: int) -> dict[str, Any]:
@@ -60,9 +61,10 @@ def of_stage(problem: Problem, psi: State, result: Mapping[str, Any]) -> dict[st
 
 def of_stages(stages: list[dict[str, Any]]) -> dict[str, Any]:
     """A stage in another sector than the lowest one heads for another state, and is left out."""
-    best = min(stages, key=lambda x: x["energy"])["sector"]
+    best = characters(min(stages, key=lambda x: x["energy"])["sector"])
+    signs = [characters(x["sector"]) for x in stages]
     rows = [
-        [x[key] if x["sector"] | best == best | x["sector"] else None for x in stages]
+        [x[key] if own | best == best | own else None for x, own in zip(stages, signs, strict=True)]
         for key in ("energy", "error", "variance")
     ]
     line = extrapolated(*rows)

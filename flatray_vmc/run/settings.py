@@ -109,7 +109,7 @@ WARM_START = {"from": Option(values.FileName, REQUIRED), **_pick(_options(grow),
 
 WRAPPERS = {
     "jastrow": Option(values.Flag, False),
-    "symmetrize": Option(values.choices(SYMMETRIES)),
+    "symmetrize": Option(values.products(SYMMETRIES)),
     "sector": Option(values.Signs),
 }
 _MODEL_NAME = Option(values.choice([*MODELS, CUSTOM]), REQUIRED)

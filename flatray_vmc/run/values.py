@@ -2,7 +2,7 @@
 
 import cmath
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, StrictBool
@@ -81,28 +81,32 @@ def as_numbers(value: Any) -> Any:
     return complex(value) if isinstance(value, str) else value
 
 
+def _chosen(names: Collection[str], value: Any) -> str:
+    plain = {spelling(name).replace("_", ""): name for name in names}
+    if not isinstance(value, str) or (key := spelling(value).replace("_", "")) not in plain:
+        raise ValueError(f"it must be one of {', '.join(names)}")
+    return plain[key]
+
+
 def choice(names: Collection[str]) -> Any:
     """One of `names`, in any case and with or without its hyphens and underscores."""
-    plain = {spelling(name).replace("_", ""): name for name in names}
-
-    def check(value: Any) -> str:
-        if not isinstance(value, str) or (key := spelling(value).replace("_", "")) not in plain:
-            raise ValueError(f"it must be one of {', '.join(names)}")
-        return plain[key]
-
-    return Annotated[str, PlainValidator(check)]
+    return Annotated[str, PlainValidator(lambda value: _chosen(names, value))]
 
 
-def choices(names: Collection[str]) -> Any:
-    """Some of `names`, each once."""
+def products(names: Sequence[str]) -> Any:
+    """A list of some of `names`, or of products a*b, whose factors get the order of `names`."""
 
-    def check(chosen: list[str]) -> list[str]:
+    def check(value: Any) -> list[str]:
+        listed = _split(re.sub(r"\s*\*\s*", "*", value) if isinstance(value, str) else value)
+        if not isinstance(listed, list):
+            raise ValueError(f"it must be a list of some of {', '.join(names)}")
+        found = [[_chosen(names, x) for x in str(entry).split("*")] for entry in listed]
+        chosen = ["*".join(sorted(factors, key=names.index)) for factors in found]
         if len(set(chosen)) < len(chosen):
             raise ValueError("it must name each only once")
         return chosen
 
-    one: Any = choice(names)
-    return Annotated[list[one], BeforeValidator(_split), AfterValidator(check)]
+    return Annotated[list[str], PlainValidator(check)]
 
 
 def _signs(value: Any) -> list[int]:

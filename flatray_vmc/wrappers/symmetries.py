@@ -5,9 +5,8 @@ Putting them back in order gives a sign: one for each pair of odd sites that has
 the spin flip one for each doubly occupied orbital.
 """
 
-import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -23,23 +22,44 @@ from flatray_vmc.physics.sums import StateTable
 SYMMETRIES = ("spin_flip", "reflect_rows", "reflect_columns")
 
 
-def check_symmetries(space: Space, names: Sequence[str]) -> tuple[str, ...]:
-    names = (names,) if isinstance(names, str) else tuple(names or ())
-    if not names or not set(names) <= set(SYMMETRIES) or len(set(names)) < len(names):
+def product_name(factors: Collection[str]) -> str:
+    return "*".join(name for name in SYMMETRIES if name in factors)
+
+
+def characters(sector: Mapping[str, int]) -> dict[str, int]:
+    """The eigenvalue of each product of some symmetries, with the identity "" first."""
+    found = {"": 1}
+    for name, sign in sector.items():
+        factors = set(name.split("*"))
+        found |= {product_name(set(x.split("*")) ^ factors): s * sign for x, s in found.items()}
+    return found
+
+
+def check_symmetries(space: Space, given: Sequence[str]) -> tuple[str, ...]:
+    given = [given] if isinstance(given, str) else list(given or ())
+    products = [[x.strip() for x in str(name).split("*")] for name in given]
+    if not given or any(len(set(x) & set(SYMMETRIES)) < len(x) for x in products):
         raise ValueError(
-            f"The symmetries {list(names)} must be some of {', '.join(SYMMETRIES)}, each once."
+            f"The symmetries {given} must be some of {', '.join(SYMMETRIES)}, or products such as "
+            "spin_flip*reflect_rows."
         )
-    if set(names) - {"spin_flip"} and not isinstance(space.lattice, Square):
+    symmetries, names = tuple(map(product_name, products)), set().union(*products)
+    if len(characters(dict.fromkeys(symmetries, 1))) < 2 ** len(given):
+        raise ValueError(
+            f"Of the symmetries {given}, one follows from the others. Name each once, and no "
+            "product of the others."
+        )
+    if names - {"spin_flip"} and not isinstance(space.lattice, Square):
         raise ValueError("Only a Square lattice can be reflected. On a graph, use spin_flip alone.")
-    for name in set(names) - {"spin_flip"}:
-        if (space.kind_of[Image(space, (name,)).sites] != space.kind_of).any():
+    for name in symmetries:
+        if (space.kind_of[Image(space, name).sites] != space.kind_of).any():
             raise ValueError(
                 f"{name} would put sites in the places of other kinds of site in {space}. "
                 "Leave it out."
             )
     if "spin_flip" in names:
         _check_spin_flip(space)
-    return names
+    return symmetries
 
 
 @lru_cache(64)
@@ -53,7 +73,7 @@ def _check_spin_flip(space: Space) -> None:
                 f"A spin flip does not take each state of a {site.name} site to a single other "
                 "one. Leave spin_flip out, or choose other states."
             )
-    flipped = Image(space, ("spin_flip",)).states
+    flipped = Image(space, "spin_flip").states
     for k, count in enumerate(space.counts):
         after = np.take_along_axis(space.numbers[..., k], flipped, axis=1)
         if not space.fixes(after) or space.total(after) != count:
@@ -63,11 +83,10 @@ def _check_spin_flip(space: Space) -> None:
             )
 
 
-@lru_cache(64)
-def images(space: Space, names: tuple[str, ...]) -> tuple["Image", ...]:
-    """The whole group, with the identity first."""
-    subsets = (itertools.combinations(names, k) for k in range(len(names) + 1))
-    return tuple(Image(space, subset) for subset in itertools.chain(*subsets))
+@lru_cache(256)
+def shared_image(space: Space, name: str) -> "Image":
+    """So that its tables go to a device once."""
+    return Image(space, name)
 
 
 @dataclass(frozen=True)
@@ -75,13 +94,13 @@ class Image:
     """The product P of some symmetries: <x|P|psi> = sign(x) psi(image of x)."""
 
     space: Space
-    names: tuple[str, ...]
+    name: str
 
     @cached_property
     def sites(self) -> list[int]:
         """Where each site goes."""
         sites = np.arange(self.space.n_sites).reshape(getattr(self.space.lattice, "shape", (1, -1)))
-        axes = [axis for axis, name in enumerate(SYMMETRIES[1:]) if name in self.names]
+        axes = [axis for axis, name in enumerate(SYMMETRIES[1:]) if name in self.name]
         return np.flip(sites, tuple(axes)).ravel().tolist()
 
     @cached_property
@@ -98,7 +117,7 @@ class Image:
 
     @property
     def _flips(self) -> bool:
-        return "spin_flip" in self.names
+        return "spin_flip" in self.name
 
     @cached_property
     def _parities(self) -> StateTable:

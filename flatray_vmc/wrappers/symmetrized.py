@@ -22,7 +22,7 @@ from flatray_vmc.states.batch import site_states
 from flatray_vmc.states.callbacks import FromCallbacks, in_double
 from flatray_vmc.states.factored import times, total
 from flatray_vmc.wrappers.base import Wrapper, onto, unwrapped
-from flatray_vmc.wrappers.symmetries import Image, check_symmetries, images
+from flatray_vmc.wrappers.symmetries import Image, characters, check_symmetries, shared_image
 
 _SAMPLES = 256
 _LEAST_WEIGHT = 1e-6
@@ -150,8 +150,9 @@ class Symmetrized(Wrapper):
     """`psi` plus its images under `symmetries`, so that it is an eigenstate of each of them.
 
     They are any of "spin_flip", "reflect_rows" (the first row trades places with the last) and
-    "reflect_columns". Each doubles the cost. `sector` has their eigenvalues, 1 or -1; by default
-    those in which `psi` has most of its weight. The parameters are those of `psi`.
+    "reflect_columns", or products such as "spin_flip*reflect_rows". Each entry doubles the cost.
+    `sector` has their eigenvalues, 1 or -1; by default those in which `psi` has most of its
+    weight. The parameters are those of `psi`.
 
     Making one samples `psi` briefly, so under MPI all ranks must make it.
     """
@@ -200,15 +201,14 @@ class Symmetrized(Wrapper):
         return self.around(self.inner.with_parameters(parameters))
 
     def _terms(self, sector: Sequence[int]) -> tuple[_Term, ...]:
-        signs = dict(zip(self.symmetries, sector, strict=True))
-        group = images(self.space, self.symmetries)
-        return tuple(_Term(x, math.prod(signs[name] for name in x.names)) for x in group)
+        group = characters(dict(zip(self.symmetries, sector, strict=True)))
+        return tuple(_Term(shared_image(self.space, name), sign) for name, sign in group.items())
 
     def _weights(self, options: Sampling) -> dict[tuple[int, ...], float]:
         """The share of |psi|^2 in each sector: the mean, over samples, of that in their orbits."""
         nothing = Hamiltonian(Operator.sum(self.space, []))
         configs = annealed(self.inner, nothing, replace(options, samples=_SAMPLES, walkers=None))
-        group, weights = images(self.space, self.symmetries), {}
+        group, weights = [x.image for x in self._terms(self.sector)], {}
         found = [
             list(map(in_double, self.inner.log_amplitude(x.of_configs(configs)))) for x in group
         ]

@@ -155,6 +155,12 @@ def test_a_start_keeps_the_wrappers_that_are_asked_for(tiny, whole, tmp_path):
     assert fv.load(tmp_path / "bare").ansatz == "nn-peps"
 
 
+def test_a_product_of_symmetries_has_one_name(tiny, tmp_path):
+    run(tiny, tmp_path, "optimize.steps=1", "state.symmetrize=Reflect-Columns * reflect_rows")
+    assert fv.load(tmp_path).symmetries == ("reflect_rows*reflect_columns",)
+    run(tiny, tmp_path, "optimize.steps=2", "state.symmetrize=reflect_rows*reflect_columns")
+
+
 def test_a_network_that_was_once_the_default_resumes_and_starts_runs(tiny, tmp_path):
     network = ["state.ansatz=nn-peps", "optimize.steps=1"]
     run(tiny, tmp_path / "old", *network, "state.layers=2", "state.channels=16")
@@ -173,8 +179,9 @@ def test_the_extrapolation_is_the_line_through_the_best_states():
     assert extrapolated([-4, -4.5], [0.01, None], [2, 1]) is None
 
 
-def test_the_extrapolation_keeps_to_one_sector():
-    rows = [(-1, 3, {}), (-1.5, 2.9, {"spin_flip": 1}), (-2, 1, {"spin_flip": -1})]
+@pytest.mark.parametrize("other", ["spin_flip", "spin_flip*reflect_rows"])
+def test_the_extrapolation_keeps_to_one_sector(other):
+    rows = [(-1, 3, {}), (-1.5, 2.9, {other: 1}), (-2, 1, {"spin_flip": -1, "reflect_rows": 1})]
     stages = [{"energy": e, "error": 0.01, "variance": v, "sector": x} for e, v, x in rows]
     assert report.of_stages(stages)["extrapolation"]["points"] == [0, 2]
 

@@ -28,6 +28,9 @@ from tests.vmc.toy import toy
 
 def fock_matrix(space, name):
     """The symmetry as a product of exchanges of two modes, or of two spins."""
+    if "*" in name:
+        first, rest = name.split("*", 1)
+        return fock_matrix(space, first) @ fock_matrix(space, rest)
     fock, grid = Fock(space), np.arange(space.n_sites).reshape(space.lattice.shape)
     spins, matrix = ["up", "down"] if fock.per_site == 2 else [None], fock.one
     if name == "spin_flip":
@@ -49,6 +52,8 @@ def fock_matrix(space, name):
 SYSTEMS = [
     (balanced((2, 3)), SYMMETRIES),
     (fv.hubbard(fv.Square((3, 2)), U=4, n_up=2, n_down=2), SYMMETRIES),
+    (balanced((2, 3)), ["spin_flip*reflect_rows", "reflect_columns*spin_flip"]),
+    (balanced((3, 2)), ["spin_flip*reflect_rows*reflect_columns", "reflect_rows"]),
     (SimpleNamespace(space=fv.Space(fv.Square((2, 2)), "spinful", n=3)), SYMMETRIES),
     (fv.t_j(fv.Square((2, 3)), J=0.5, n_up=2, n_down=2), SYMMETRIES),
     (fv.t_v(fv.Square((3, 4)), V=1, n=5), SYMMETRIES[1:]),
@@ -180,6 +185,9 @@ def test_the_chi_check_reaches_through_wrappers():
         (balanced((2, 3)), ["rotate"], None, "spin_flip, reflect_rows"),
         (balanced((2, 3)), [], None, "must be some of"),
         (balanced((2, 3)), ["spin_flip"] * 2, None, "each once"),
+        (balanced((2, 3)), ["spin_flip*spin_flip"], None, "must be some of"),
+        (balanced((2, 3)), [*SYMMETRIES[:2], "reflect_rows * spin_flip"], None, "follows from"),
+        (electrons((2, 3)), ["reflect_rows*spin_flip"], None, "as many up as down"),
         (balanced((2, 3)), SYMMETRIES, [1, 1], "1 or -1 for each"),
         (balanced((2, 3)), "spin_flip", 0, "1 or -1 for each"),
         (electrons((2, 3)), ["spin_flip"], None, "as many up as down"),
