@@ -1,6 +1,7 @@
 """What we need from an array library beyond the array API standard."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import array_api_compat
@@ -145,6 +146,10 @@ class Backend:
     def matmul(self, a: Array, b: Array) -> Array:
         return self.xp.matmul(a, b)
 
+    def multiply_add(self, a: Array, b: Array, c: Array) -> Array:
+        """a * b + c, in one kernel where the library has it. `b` may be a plain number."""
+        return a * b + c
+
     def is_complex(self, x: Array) -> bool:
         return self.dtype_name(x).startswith("complex")
 
@@ -152,8 +157,11 @@ class Backend:
         return self.xp.conj(x) if self.is_complex(x) else x
 
     def largest(self, x: Array) -> Array:
-        """The largest modulus along the last axis, raised to a normal number so that it divides."""
-        size = self.xp.max(self.xp.abs(x), axis=-1)
+        """The largest modulus along the last axis, raised to a normal number so that it divides.
+
+        It is a constant to derivatives, as its users take it out and put it back.
+        """
+        size = self.xp.max(self.xp.abs(self.stop_gradient(x)), axis=-1)
         return size + float(self.xp.finfo(size.dtype).smallest_normal)
 
     def qr(self, a: Array) -> Arrays:
@@ -172,9 +180,10 @@ class Backend:
 
     def whitener(self, x: Array, shift: float) -> Array:
         """L^-H, where L L^H is x^H x with its diagonal raised by the factor 1 + `shift`."""
-        eye = self.xp.eye(x.shape[-1], dtype=x.dtype, device=self.device(x))
-        gram = self.matmul(self.swap(self.conj(x)), x) * (1 + shift * eye) + TINY_GRAM * eye
-        lower = self.cholesky(gram)
+        tables = _for_whitening(x.shape[-1], shift)
+        eye, factor, floor = (self.constant(table, x, self.dtype_name(x)) for table in tables)
+        gram = self.matmul(self.swap(self.conj(x)), x)
+        lower = self.cholesky(self.multiply_add(gram, factor, floor))
         return self.swap(self.conj(self.solve_lower(lower, self.xp.broadcast_to(eye, lower.shape))))
 
     def solve(self, a: Array, b: Array) -> Array:
@@ -228,3 +237,9 @@ class Table:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Table, (self.host,)  # The copies belong to this process's devices.
+
+
+@lru_cache(256)
+def _for_whitening(n: int, shift: float) -> tuple[Table, Table, Table]:
+    eye = np.eye(n)
+    return Table(eye), Table(1 + shift * eye), Table(TINY_GRAM * eye)

@@ -13,6 +13,7 @@ from flatray.backend.base import FIRST_ORDER_ONLY, Array, Arrays, Backend, Rule,
 from flatray.backend.torch_read_only import ReadOnly
 
 _functorch = torch._C._functorch
+_NAN = Table(np.array([np.nan]))
 
 
 class _LastDerivative(torch.autograd.Function):
@@ -176,6 +177,15 @@ class TorchBackend(Backend):
         # The wrapper that promotes dtypes takes as long as a small product.
         return a @ b if a.dtype == b.dtype else super().matmul(a, b)
 
+    def multiply_add(self, a: Array, b: Array, c: Array) -> Array:
+        return torch.addcmul(c, a, b) if isinstance(b, torch.Tensor) else torch.add(c, a, alpha=b)
+
+    def largest(self, x: Array) -> Array:
+        # The norm is one kernel in place of two, but slow on a CPU.
+        x = x.detach()
+        size = x.abs().amax(-1) if x.is_cpu else torch.linalg.vector_norm(x, torch.inf, -1)
+        return size + torch.finfo(size.dtype).smallest_normal
+
     def is_complex(self, x: Array) -> bool:
         return x.is_complex()
 
@@ -185,7 +195,8 @@ class TorchBackend(Backend):
 
     def cholesky(self, a: Array) -> Array:
         factor, failed = torch.linalg.cholesky_ex(a)
-        return torch.where(failed[..., None, None] == 0, factor, torch.nan)
+        nan = self.constant(_NAN, a, self.dtype_name(a))
+        return torch.where(failed[..., None, None] == 0, factor, nan)
 
     def solve(self, a: Array, b: Array) -> Array:
         # With fewer axes than `a`, torch could read `b` as a stack of vectors.

@@ -18,7 +18,7 @@ from flatray.array.contract import contract
 from flatray.array.stored import arrange, transpose
 from flatray.backend import Array, Table, backend_of, compiled
 from flatray.network.nodes import as_operand, axes_of, normalised, only, pairing, without
-from flatray.network.walk import Scaled, of_samples, take_rows
+from flatray.network.walk import Scaled, added, of_samples, take_rows
 from flatray.structure.layout import Axes
 from flatray.structure.moves import PLANS
 
@@ -115,7 +115,7 @@ def _absorb(partial: FlatArray, tensor: FlatArray, how: _Product, rescale: bool)
 
 def _extend(partial: _Partial, tensor: FlatArray, how: _Product, rescale: bool) -> _Partial:
     result, log = _absorb(partial[0], tensor, how, rescale)
-    return result, partial[1] if log is None else partial[1] + log
+    return result, partial[1] if log is None else added(partial[1], log)
 
 
 @compiled(3, 4)
@@ -184,7 +184,8 @@ class LeftRightEnvironments:
                 rescale = (k + 1 - first) % self._every == 0 and k + 1 < last
                 partial = _extend(partial, tensor, link.forward, rescale)
         after, log = _some_of_partial(self.after(last), samples)
-        return Scaled(_close(partial[0], tensor, after, link.forward, link.close), partial[1] + log)
+        value = _close(partial[0], tensor, after, link.forward, link.close)
+        return Scaled(value, added(partial[1], log))
 
     def value_at(self, k: int) -> Scaled:
         """The contraction, from the partial results on both sides of tensor k."""

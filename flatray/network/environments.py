@@ -20,9 +20,11 @@ from flatray.network.walk import (
     JacobianBlock,
     Scaled,
     Walk,
+    added,
     columns,
     of_samples,
     quotient,
+    zero_where,
 )
 from flatray.structure.moves import PLANS
 
@@ -99,7 +101,7 @@ class Environments(Walk):
 
     def trial(self, sites: Group, states: Array, *, signed: bool = True) -> Array:
         self._last = None  # So that its strip can be freed.
-        reach, grid, backend = self.sites.reach(sites), self.sites.grid, backend_of(self.like)
+        reach, grid = self.sites.reach(sites), self.sites.grid
         trials, proposal = self.trials(reach), columns(states)
         current = [self.states[site] for site in sites]
         busy = Busy(current, proposal, self.static, flat=self.sites.per_sample)
@@ -114,15 +116,11 @@ class Environments(Walk):
         self._last = trials, sites, proposal, busy, found, tried
 
         old, log = trials.current
-        for site in reach:
-            log = log + self.sites.log_scale(site, self.states[site])
-        log = found.log - of_samples(log, samples)
-        for site, state in new.items():
-            log = log + tried.log_scale(site, state)
+        log = added(log, *(self.sites.log_scale(site, self.states[site]) for site in reach))
+        log = added(found.log - of_samples(log, samples), *map(tried.log_scale, new, new.values()))
         value = found.value
         if grid.order > 1:  # Another total charge has the amplitude zero.
-            kept = sum(gained.values()) % grid.order == 0
-            value = backend.xp.where(kept, value, backend.xp.zeros_like(value))
+            value = zero_where(added(*gained.values()) % grid.order != 0, value)
         if signed and grid.fermionic:
             sign = view.orientation.sign
             if view.orientation not in self._fields:

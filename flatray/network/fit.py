@@ -31,6 +31,7 @@ from flatray.network.boundary import (
     truncated,
 )
 from flatray.network.nodes import Node, as_operand, join, only, without
+from flatray.network.walk import added
 from flatray.structure.moves import PLANS
 
 _STEP_ON = str.maketrans("BrA", "bla")
@@ -112,9 +113,9 @@ def _find_range(node: Node, overlap: Node | None, size: int, basis: str) -> tupl
     else:
         trial = join(overlap.renamed(_OVERLAP), trial.renamed(_TRIAL))
     trial = trial.arranged("bd", "K")
-    ahead, _ = join(trial.conj(), node).normalised()  # The square of a small node would underflow.
+    ahead = join(trial.conj(), node).rescaled()  # The square of a small node would underflow.
     step = _update(node, ahead.conj(), basis)
-    return step, join(step[0].conj(), trial).normalised()[0]
+    return step, join(step[0].conj(), trial).rescaled()
 
 
 @compiled()
@@ -155,7 +156,7 @@ def _fitted(
     def keep(c: int, step: int, result: _Step) -> None:
         behind, ahead = (c, c + 1)[::step]
         new, sides[ahead], log = result
-        nodes[c], logs[ahead] = new.renamed(_MIRROR if step < 0 else {}), logs[behind] + log
+        nodes[c], logs[ahead] = new.renamed(_MIRROR if step < 0 else {}), added(logs[behind], log)
 
     last = min(c for c in range(width) if sizes[c + 1] == math.prod(downs[c + 1 :]))
     first = max(c for c in range(last + 1) if sizes[c] == math.prod(downs[:c]))
@@ -177,4 +178,4 @@ def _fitted(
             keep(c, 1, _update(opened(c, 1), sides[c + 1], recipe.basis))
     centre, log = _centre(end, sides[last])
     nodes[last] = centre.renamed(_MIRROR)
-    return as_boundary(nodes, old.log + logs[last] + logs[last + 1] + log)
+    return as_boundary(nodes, added(old.log, logs[last], logs[last + 1], log))

@@ -128,6 +128,11 @@ class Orientation:
         return {int(site): (r, c) for (r, c), site in np.ndenumerate(self.numbers)}
 
     @cached_property
+    def charges_by_spot(self) -> Table:
+        """The `charges` in the order of `places`."""
+        return Table(self.charges[self.numbers.ravel()])
+
+    @cached_property
     def sign(self) -> OrderSign:
         """psi over the network."""
         rank = np.argsort(self.numbers[:, ::-1].ravel())

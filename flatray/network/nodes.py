@@ -42,11 +42,19 @@ def pairing(a: str, b: str) -> tuple[Axes, Axes, str]:
     return axes_of(a, shared), axes_of(b, shared), without(a + b, shared)
 
 
-def normalised(x: FlatArray) -> tuple[FlatArray, Array]:
-    """Each sample over its largest entry, and the logarithm of that entry."""
+def _over_largest(x: FlatArray) -> tuple[FlatArray, Array]:
     matrices, backend = x.matrices, backend_of(x.matrices)
     scale = backend.largest(backend.reshape(matrices, (*matrices.shape[:-3], x.layout.size)))
-    return x.with_matrices(matrices * (1 / scale)[..., None, None, None]), backend.xp.log(scale)
+    spread = scale[..., None, None, None]
+    # A processor multiplies faster than it divides; a GPU would need one more kernel.
+    by_processor = backend.on_host or backend.records
+    return x.with_matrices(matrices * (1 / spread) if by_processor else matrices / spread), scale
+
+
+def normalised(x: FlatArray) -> tuple[FlatArray, Array]:
+    """Each sample over its largest entry, and the logarithm of that entry."""
+    x, scale = _over_largest(x)
+    return x, backend_of(scale).xp.log(scale)
 
 
 def as_operand(x: FlatArray, one: Axes, other: Axes) -> FlatArray:
@@ -93,6 +101,10 @@ class Node(NamedTuple):
     def normalised(self) -> tuple["Node", Array]:
         array, log = normalised(self.array)
         return Node(array, self.legs), log
+
+    def rescaled(self) -> "Node":
+        """`normalised`, where the scale does not matter."""
+        return Node(_over_largest(self.array)[0], self.legs)
 
     def tree_flatten(self) -> tuple[list[FlatArray], str]:
         return [self.array], self.legs

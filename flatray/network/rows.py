@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any, Self
 
+import numpy as np
+
 from flatray.array.classes import FlatArray
 from flatray.backend import Array, backend_of
 from flatray.lanes import replay
@@ -14,8 +16,9 @@ from flatray.network.chain import LeftRightEnvironments, some, stored_sides
 from flatray.network.fit import Sizes, absorbed
 from flatray.network.grid import BONDS, Orientation, charge_table
 from flatray.network.nodes import Node, Sides, join_compiled
+from flatray.network.signs import by_state
 from flatray.network.sites import Projection, Sites
-from flatray.network.walk import Scaled, of_samples, polar, take_rows
+from flatray.network.walk import Scaled, added, of_samples, polar, take_rows
 from flatray.network.wiring import Spot, wiring
 
 _HALF_TURN = str.maketrans("lurd", "rdlu")
@@ -28,7 +31,7 @@ class Strip:
         exact = view.recipe.chi is None
         self.view, self.rows = view, (rows := range(view.height) if exact else rows)
         top, bottom = view.top(rows.start), view.bottom(rows.stop)
-        self.log = sum(side.log for side in (top, bottom) if side is not None)
+        self.log = added(0, *(side.log for side in (top, bottom) if side is not None))
         paired = exact and view.sites.has_pairs
         self._wiring = wiring(len(rows), view.width, bool(top), bool(bottom), exact, paired)
         self._sides = stored_sides(self._wiring.legs)
@@ -127,10 +130,12 @@ class BoundaryEnvironment:
         self.height, self.width = orientation.numbers.shape
         self._captured = captured
         self.states = {spot: states[site] for site, spot in orientation.places.items()}
-        self.charges = {spot: self.charge(spot, state) for spot, state in self.states.items()}
-        self.left: dict[Spot, Array] = {(r, 0): 0 for r in range(self.height)}
-        self.up: dict[int, Array] = {0: 0}
-        self._flow(dict.fromkeys(range(self.height), 0), self.width)
+        self.charges: dict[Spot, Array] = dict.fromkeys(self.states, 0)
+        self.left: dict[Spot, Array] = dict.fromkeys(np.ndindex(self.height, self.width + 1), 0)
+        self.up: dict[int, Array] = dict.fromkeys(range(self.height), 0)
+        self._projections: dict[Spot, Projection] = {}
+        if sites.grid.order > 1:
+            self._find_flows()
         # Boundaries of 0, 1, 2, ... rows, from the top and from the bottom.
         self._tops: list[Boundary | None] = [None]
         self._bottoms: list[Boundary | None] = [None]
@@ -144,13 +149,25 @@ class BoundaryEnvironment:
             return 0
         return take_rows(backend_of(state).constant(charge_table(site), state), state)
 
+    def _find_flows(self) -> None:
+        """For all sites at once."""
+        states, g = list(self.states.values()), self.sites.grid.order
+        backend = backend_of(states[0])
+        charges = by_state(backend.constant(self.orientation.charges_by_spot, states[0]), states)
+        charges = backend.reshape(charges, (self.height, self.width, -1))
+        left = backend.xp.cumulative_sum(charges, axis=1) % g
+        up = backend.xp.cumulative_sum(left[:, -1, :], axis=0) % g
+        for r, c in self.states:
+            self.charges[r, c], self.left[r, c + 1] = charges[r, c, :], left[r, c, :]
+        self.up.update({r: up[r - 1, :] for r in range(1, self.height)})
+
     def _flow(self, starts: Mapping[int, int], stop: int) -> None:
         g = self.sites.grid.order
         for r, start in starts.items():
             for c in range(start, stop):
-                self.left[r, c + 1] = (self.left[r, c] + self.charges[r, c]) % g
+                self.left[r, c + 1] = added(self.left[r, c], self.charges[r, c]) % g
             if r + 1 in starts:
-                self.up[r + 1] = (self.up[r] + self.left[r, self.width]) % g
+                self.up[r + 1] = added(self.up[r], self.left[r, self.width]) % g
 
     def update(self, states: Mapping[Spot, Array]) -> list[Spot]:
         """Change some local states, but not the total charge. Returns whose tensors change."""
@@ -162,14 +179,18 @@ class BoundaryEnvironment:
         self._flow(starts, column if len(starts) == 1 else stop)
         del self._tops[min(starts) + 1 :]
         del self._bottoms[self.height - max(starts) :]
-        if self.sites.grid.order == 1:
-            return list(states)
-        return [(r, c) for r, start in starts.items() for c in range(start, stop)]
+        changed = list(states)
+        if self.sites.grid.order > 1:
+            changed = [(r, c) for r, start in starts.items() for c in range(start, stop)]
+        for spot in changed:
+            self._projections.pop(spot, None)
+        return changed
 
     def branch(self, samples: Array | None, rows: range, sites: Sites) -> Self:
         """A copy of some samples, to be changed and closed within `rows`. It shares the rest."""
         other = copy.copy(self)
         other.sites = sites
+        other._projections = dict(self._projections) if samples is None else {}
         for name in ("states", "charges", "left", "up"):
             needed = getattr(self, name).items()
             needed = [(k, x) for k, x in needed if (k if name == "up" else k[0]) in rows]
@@ -181,8 +202,10 @@ class BoundaryEnvironment:
         return other
 
     def projection(self, spot: Spot) -> Projection:
-        up = self.up[spot[0]] if spot[1] == self.width - 1 else None
-        return Projection(self.states[spot], self.left[spot], up)
+        if spot not in self._projections:
+            up = self.up[spot[0]] if spot[1] == self.width - 1 else None
+            self._projections[spot] = Projection(self.states[spot], self.left[spot], up)
+        return self._projections[spot]
 
     def legs(self, spot: Spot) -> str:
         inside = spot[1] > 0, spot[0] > 0, spot[1] < self.width - 1, spot[0] < self.height - 1
@@ -242,7 +265,7 @@ class BoundaryEnvironment:
         """The network of scaled, neutral tensors, closed on a row."""
         strip = Strip(self, range(row, row + 1))
         value, log = strip.value_once()
-        return Scaled(value, log + strip.log)
+        return Scaled(value, added(log, strip.log))
 
     def log_amplitude(self, row: int | None = None) -> tuple[Array, Array]:
         """(phase, log|psi|), closed on the given row, by default the middle one."""

@@ -5,24 +5,29 @@ cross, and on its diagonal how often a physical leg passes the dummy modes of la
 """
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
 import numpy as np
 
 from flatray.backend import Array, Table, backend_of
-from flatray.network.walk import take_rows
+from flatray.network.walk import added, take_rows
 
 
-def padded(rows: Sequence[Array]) -> Array:
+def padded(rows: Sequence[np.ndarray]) -> np.ndarray:
     """Vectors over each site's states as one table (sites, most states), filled up with zeros."""
-    xp, dim = backend_of(rows[0]).xp, max(x.shape[0] for x in rows)
-    zeros = [[xp.zeros_like(x[:1]) for _ in range(dim - x.shape[0])] for x in rows]
-    return xp.stack([xp.concat([x, *z]) if z else x for x, z in zip(rows, zeros, strict=True)])
+    dim = max(map(len, rows))
+    return np.stack([np.pad(x, (0, dim - len(x))) for x in rows])
+
+
+@lru_cache(64)
+def _starts(sites: int, dim: int) -> Table:
+    return Table(dim * np.arange(sites)[:, None])
 
 
 def by_state(table: Array, states: Sequence[Array]) -> Array:
     """table[site, state of the site] for all sites and samples, (sites, B)."""
     backend, (sites, dim) = backend_of(states[0]), table.shape
-    starts = backend.xp.arange(sites, device=backend.device(states[0]))[:, None] * dim
+    starts = backend.constant(_starts(sites, dim), states[0])
     flat = backend_of(table).reshape(table, (sites * dim,))
     return take_rows(flat, backend.xp.stack(list(states)) + starts)
 
@@ -40,6 +45,7 @@ class OrderSign:
         later = (site_charges.sum() - np.cumsum(site_charges)) % 2
         form = np.triu(crossing, 1) + np.diag(later)
         self._form, self._symmetric = Table(form), Table((form + form.T) % 2)
+        self._diagonal = Table(later[:, None])
         self._parities, self._constant = Table(charges % 2), int(later @ site_charges)
 
     def _times_parities(
@@ -56,16 +62,19 @@ class OrderSign:
         return power_of_minus_one(exponent + self._constant, like)
 
     def fields(self, states: Sequence[Array], like: Array) -> Array:
-        """What flipping one parity adds to the off-diagonal part of p U p, (sites, B)."""
-        return self._times_parities(self._symmetric, states, like)[0]
+        """What flipping one parity adds to p U p, modulo 2, (sites, B)."""
+        backend = backend_of(like)
+        diagonal = backend.constant(self._diagonal, like, backend.dtype_name(like))
+        return self._times_parities(self._symmetric, states, like)[0] + diagonal
 
     def change(self, flips: Mapping[int, tuple[Array, Array]], like: Array) -> Array:
         """The new sign over the old, from the charge that each site gains, and its field."""
         backend, form = backend_of(like), self._form.host
-        exponent: Array = 0
+        exponent: Array = None
         earlier: dict[int, Array] = {}
         for site, (gained, field) in sorted(flips.items()):
+            field = added(field, *(x for other, x in earlier.items() if form[other, site]))
             earlier[site] = flip = backend.astype(gained, backend.dtype_name(like))
-            pairs = (x for other, x in earlier.items() if form[other, site])
-            exponent = exponent + flip * sum(pairs, field)
+            is_first = exponent is None
+            exponent = flip * field if is_first else backend.multiply_add(flip, field, exponent)
         return power_of_minus_one(exponent, like)

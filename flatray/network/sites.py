@@ -12,8 +12,8 @@ from flatray.array.stored import moved
 from flatray.backend import Array, Table, backend_of, compiled
 from flatray.network.grid import BONDS, MIRROR, Grid, SiteShape, variants
 from flatray.network.nodes import Node, Sides, as_operand, join_compiled, only
-from flatray.network.signs import by_state, padded
-from flatray.network.walk import Group, Merge, of_samples, take_rows
+from flatray.network.signs import by_state
+from flatray.network.walk import Group, Merge, of_samples, take_rows, with_digit
 from flatray.structure.layout import Axes, Layout
 from flatray.structure.moves import PLANS, plan_move
 
@@ -21,23 +21,28 @@ _BESIDE = str.maketrans("lurd", "rURD")
 _MOST_PAIR_ENTRIES = 2**23
 
 
-class Projection(NamedTuple):
+class Projection:
     """A site's local state and the flows that relabel its bonds, each (..., B) or the number 0."""
 
-    state: Array
-    left: Array
-    up: Array | None = None
-    down: Array | None = None
+    def __init__(
+        self, state: Array, left: Array, up: Array | None = None, down: Array | None = None
+    ) -> None:
+        self.parts = state, left, up, down
+        self._row: Array = None
 
     def of(self, samples: Array | None) -> "Projection":
-        return self if samples is None else Projection._make(of_samples(x, samples) for x in self)
+        if samples is None:
+            return self
+        return Projection(*(of_samples(x, samples) for x in self.parts))
 
     def numbered(self, g: int) -> tuple[Array, int, int]:
         """The row in `variants`, and that table's `ups` and `downs`."""
-        row = self.state
-        for flow in self[1:] if g > 1 else ():
-            row = row if flow is None else row * g + flow
-        return row, 1 if self.up is None else g, 1 if self.down is None else g
+        row, *flows = self.parts
+        if self._row is None:
+            for flow in flows if g > 1 else ():
+                row = row if flow is None else with_digit(row, g, flow)
+            self._row = row
+        return self._row, 1 if flows[1] is None else g, 1 if flows[2] is None else g
 
 
 class _Form(NamedTuple):
@@ -90,7 +95,7 @@ def _pair_variants(site: SiteShape, shape: tuple[int, ...]) -> Table:
 def rescaled(values: Array) -> tuple[Array, Array]:
     """Each row over its largest entry, and the logarithm of that."""
     backend = backend_of(values)
-    scale = backend.stop_gradient(backend.largest(values))
+    scale = backend.largest(values)
     return values / scale[..., None], backend.xp.log(scale)
 
 
@@ -102,11 +107,30 @@ def _scaled_with_signs(stack: Array) -> tuple[Array, Array]:
     return backend.xp.concat([flat, -flat, backend.xp.zeros_like(flat[:, :1])], axis=1), logs
 
 
+@lru_cache(64)
+def _of_each_shape(shapes: tuple[tuple[int, ...], ...]) -> list[list[int]]:
+    return [[k for k, x in enumerate(shapes) if x == shape] for shape in dict.fromkeys(shapes)]
+
+
 def stacks(slices: Sequence[Array]) -> Iterator[tuple[list[int], Array]]:
     """The sites of each shape, and their numbers as one array, which takes few calls."""
-    for shape in dict.fromkeys(x.shape for x in slices):
-        numbers = [site for site, x in enumerate(slices) if x.shape == shape]
+    for numbers in _of_each_shape(tuple(tuple(x.shape) for x in slices)):
         yield numbers, backend_of(slices[0]).xp.stack([slices[site] for site in numbers])
+
+
+@lru_cache(64)
+def _unstacking(shapes: tuple[tuple[int, int], ...]) -> tuple[dict[int, tuple[int, int]], Table]:
+    """Each site's stack and place in it; and where the stacks, joined and flat, have its states.
+
+    A site with fewer states than others repeats its last one.
+    """
+    places, at, start = {}, np.zeros((len(shapes), max(dim for dim, _ in shapes)), np.int64), 0
+    for stack, numbers in enumerate(_of_each_shape(shapes)):
+        for k, site in enumerate(numbers):
+            places[site], dim = (stack, k), shapes[site][0]
+            at[site] = start + np.minimum(np.arange(at.shape[1]), dim - 1)
+            start += dim
+    return places, Table(at)
 
 
 @compiled()
@@ -210,22 +234,22 @@ class SiteTables(Sites):
 
     def __init__(self, grid: Grid, slices: Sequence[Array]) -> None:
         _keep_freed_memory()
-        found: dict[int, tuple[Array, Array]] = {}
-        for numbers, stack in stacks(slices):
-            signed, logs = _scaled_with_signs(stack)
-            found |= {site: (signed[k, :], logs[k, :]) for k, site in enumerate(numbers)}
-        signed, logs = zip(*(found[site] for site in sorted(found)), strict=True)
-        self._hold(grid, [*signed, padded(logs)])
+        backend = backend_of(slices[0])
+        signed, logs = zip(*(_scaled_with_signs(x) for _, x in stacks(slices)), strict=True)
+        flat = backend.xp.concat([backend.reshape(x, (-1,)) for x in logs])
+        by_site = backend.constant(_unstacking(grid.slice_shapes)[1], flat)
+        self._hold(grid, [*signed, take_rows(flat, by_site)])
 
     def _hold(self, grid: Grid, arrays: Sequence[Array]) -> None:
-        self.grid, self._signed, self.logs = grid, arrays[:-1], arrays[-1]
+        self.grid, self._stacks, self.logs = grid, arrays[:-1], arrays[-1]
+        self._places = _unstacking(grid.slice_shapes)[0]
         self._tables: dict[Any, Array] = {}
         self._pairs: dict[Any, FlatArray] = {}
         # Pairs save calls, which cost a recording nothing.
         self.has_pairs = not backend_of(self.logs).records and pair_entries(grid) > 0
 
     def tree_flatten(self) -> tuple[list[Array], Grid]:
-        return [*self._signed, self.logs], self.grid
+        return [*self._stacks, self.logs], self.grid
 
     @classmethod
     def tree_unflatten(cls, grid: Grid, arrays: Sequence[Array]) -> Self:
@@ -233,13 +257,19 @@ class SiteTables(Sites):
         sites._hold(grid, arrays)
         return sites
 
+    def _signed(self, number: int) -> Array:
+        if number not in self._tables:
+            stack, k = self._places[number]
+            self._tables[number] = self._stacks[stack][k, :]
+        return self._tables[number]
+
     def node(self, number: int, mirrored: bool, projection: Projection, sides: Sides) -> Node:
         site, (rows, ups, downs) = self.grid.sites[number], projection.numbered(self.grid.order)
         key = (number, mirrored, ups, downs, sides)
         if key not in self._tables:
             entries = backend_of(self.logs).constant(_entries(site, *key[1:]), self.logs)
             form = form_of(site, mirrored, sides)
-            self._tables[key] = take_rows(self._signed[number], entries), form
+            self._tables[key] = take_rows(self._signed(number), entries), form
         table, form = self._tables[key]
         return Node(FlatArray(take_rows(table, rows), form.shown), form.legs)
 
@@ -247,7 +277,8 @@ class SiteTables(Sites):
         self, numbers: Axes, mirrored: bool, at: Sequence[Projection], sides: tuple[Axes, Axes]
     ) -> FlatArray:
         # The flow into the second site follows from the rest.
-        given, site = (*at[0], at[1].state, at[1].up, at[1].down), self.grid.sites[numbers[0]]
+        state, _, up, down = at[1].parts
+        given, site = (*at[0].parts, state, up, down), self.grid.sites[numbers[0]]
         g, dim, inside = site.order, len(site.charges), site.bonds[1 if mirrored else 0] > 0
         full = (dim, g if inside else 1, g, g, len(self.grid.sites[numbers[1]].charges), g, g)
         shape = tuple(1 if x is None else n for x, n in zip(given, full, strict=True))
@@ -263,14 +294,14 @@ class SiteTables(Sites):
             self._pairs[key] = as_operand(join_compiled(a, b.renamed(_BESIDE)).array, *sides)
         rows = given[0]
         for x, n in zip(given[1:], shape[1:], strict=True):
-            rows = rows * n + x if n > 1 else rows
+            rows = with_digit(rows, n, x) if n > 1 else rows
         table = self._pairs[key]
         return table.with_matrices(take_rows(table.matrices, rows))
 
     def scaled(self, number: int, state: Array) -> Array:
         dim, n = self.grid.slice_shapes[number]
         return take_rows(
-            backend_of(state).reshape(self._signed[number][: dim * n], (dim, n)), state
+            backend_of(state).reshape(self._signed(number)[: dim * n], (dim, n)), state
         )
 
     def log_scale(self, number: int, state: Array) -> Array:

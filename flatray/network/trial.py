@@ -10,7 +10,7 @@ from flatray.backend import Array, backend_of
 from flatray.network.rows import BoundaryEnvironment, Strip, box
 from flatray.network.signs import power_of_minus_one
 from flatray.network.sites import Projection, Sites
-from flatray.network.walk import Scaled, of_samples
+from flatray.network.walk import Scaled, added, of_samples
 from flatray.network.wiring import Spot
 
 BySpot: TypeAlias = Mapping[Spot, Array]
@@ -20,7 +20,9 @@ def _per_sample(x: Scaled) -> Scaled:
     if getattr(x.log, "shape", None) == x.value.shape:
         return x
     xp = backend_of(x.value).xp
-    return Scaled(x.value, x.log + xp.zeros_like(xp.abs(x.value)))
+    if hasattr(x.log, "shape"):
+        return Scaled(x.value, xp.broadcast_to(x.log, x.value.shape))
+    return Scaled(x.value, xp.full_like(xp.real(x.value), x.log))
 
 
 class InStrip:
@@ -48,7 +50,7 @@ class InStrip:
             for c in range(start, column + 1):
                 state = new[r, c] if (r, c) in new else of_samples(view.states[r, c], samples)
                 left = of_samples(view.left[r, c], samples)
-                left = left if moved is None else (left + moved) % g
+                left = left if moved is None else added(left, moved) % g
                 if (r, c) in gained:
                     moved = gained[r, c] if moved is None else moved + gained[r, c]
                 if g > 1 or (r, c) in new:
@@ -56,7 +58,7 @@ class InStrip:
             last = column == view.width - 1
             up = of_samples(view.up[r], samples) if last else None
             if falling is not None:
-                up = falling if up is None else (up + falling) % g
+                up = falling if up is None else added(up, falling) % g
                 if view.sites.grid.fermionic and not last:
                     # Unlike on its usual route, the charge's line passes the rest of this row.
                     rest = view.left[r, view.width] - view.left[r, column + 1]

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from flatray.backend import Array, backend_of, compiled
+from flatray.backend import Array, Table, backend_of, compiled
 
 Group: TypeAlias = tuple[int, ...]
 """Site numbers, ascending."""
@@ -22,6 +22,8 @@ Change: TypeAlias = tuple[Group, Array]
 
 Merge: TypeAlias = Callable[[Array, Array], Array]
 """From what a trial found and what all samples had, (B, ...), to what they have after it."""
+
+_ZERO = Table(np.zeros(1))
 
 _WORTH_SKIPPING = 0.1
 """The share of idle samples from which it pays to copy the environments of the others."""
@@ -121,6 +123,24 @@ def columns(x: Array) -> list[Array]:
     return [x[..., k] for k in range(x.shape[-1])]
 
 
+def added(*terms: Array) -> Array:
+    """Their sum. Plain zeros are left out, since each would cost a GPU a kernel."""
+    counted = [x for x in terms if hasattr(x, "shape") or x]
+    return functools.reduce(operator.add, counted or terms[:1])
+
+
+def zero_where(mask: Array, x: Array) -> Array:
+    backend = backend_of(x)
+    return backend.xp.where(mask, backend.constant(_ZERO, x, backend.dtype_name(x)), x)
+
+
+def with_digit(number: Array, base: int, digit: Array) -> Array:
+    """number * base + digit, where the digit may be a plain zero."""
+    if not hasattr(digit, "shape"):
+        return number * base
+    return backend_of(number).multiply_add(number, base, digit)
+
+
 def of_samples(x: Array, samples: Array | None) -> Array:
     """For the listed samples, or for all. A plain number, or None, is the same for each."""
     return x if samples is None or not getattr(x, "ndim", 0) else take_rows(x, samples)
@@ -147,7 +167,7 @@ def quotient(new: Array, old: Array, log: Array) -> Array:
     """new / old * exp(log), and zero wherever `new` is."""
     xp = backend_of(new).xp
     with np.errstate(all="ignore"):  # The caller checks that its results are finite.
-        return new / old * xp.exp(xp.where(new == 0, xp.zeros_like(log), log))
+        return new / old * xp.exp(zero_where(new == 0, log))
 
 
 class Busy:

@@ -1,10 +1,12 @@
 """The weighted samples of one optimisation step, with their local energies and derivatives."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from flatray.backend import backend_of, to_numpy
+from flatray.backend import Array, backend_of, place_of, to_numpy
+from flatray_vmc.optimizers.stretches import spans
 from flatray_vmc.sampling import MarkovChains, NumericalFault
 from flatray_vmc.sampling.blur import Blur
 from flatray_vmc.sampling.chunks import Chunk
@@ -16,6 +18,7 @@ from flatray_vmc.states.batch import Batch
 from flatray_vmc.states.factored import Derivative, Factored, by_rows, width
 
 _ATTEMPTS = 3
+_JOINED_COLUMNS = 2**13
 
 STEPS_PER_JUMP = 8
 """Jumps cost half a sweep, and the walkers have all the steps of a run to mix."""
@@ -99,15 +102,29 @@ def draw(
     raise fault_at(advance.configs, advance.faulty)
 
 
+def _side_by_side(arrays: list[Array]) -> Iterator[Array]:
+    """On a GPU, narrow arrays (B, n) are joined, to save launches."""
+    if not arrays or place_of(arrays[0]).on_cpu:
+        yield from arrays
+        return
+    count = max(1, _JOINED_COLUMNS // max(x.shape[1] for x in arrays))
+    for span in spans(len(arrays), count):
+        yield backend_of(arrays[0]).xp.concat(arrays[span], axis=1)
+
+
 def _squared_norms(psi: State, slices: list[Derivative]) -> np.ndarray:
     """Of the derivatives by the tensors, which set the unit of the shift; NaN if any other is."""
     total, start = 0, 0
+    by_use: dict[bool, list[Array]] = {False: [], True: []}
     for s in slices:
-        backend, is_weight = backend_of(s.values), isinstance(s, Factored)
+        is_weight = isinstance(s, Factored)
         is_weight |= any(x.start <= start < x.stop for x in psi.weight_scales)
-        values = backend.reshape(s.values, (s.values.shape[0], -1))
-        norms = backend.xp.vecdot(values, values)
-        total, start = total + (0 * norms if is_weight else norms), start + s.choices * width(s)
+        by_use[is_weight].append(backend_of(s.values).reshape(s.values, (s.values.shape[0], -1)))
+        start += s.choices * width(s)
+    for is_weight, arrays in by_use.items():
+        for values in _side_by_side(arrays):
+            norms = backend_of(values).xp.vecdot(values, values)
+            total = total + (0 * norms if is_weight else norms)
     return to_numpy(total).real
 
 

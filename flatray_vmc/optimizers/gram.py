@@ -9,12 +9,13 @@ products, whose overlaps are products of their factors' overlaps:
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from flatray.backend import Array, backend_of
+from flatray.backend import Array, backend_of, place_of
 from flatray.lanes import Grouped, Machine, overlaps
 from flatray_vmc.optimizers.stretches import ParameterBlock, moved, spans, tile_edge, tiles, zeros
 from flatray_vmc.parallel import Ranks
@@ -37,6 +38,12 @@ class _Part(NamedTuple):
     def suits_the_kernel(self) -> bool:
         narrow = self.choice is not None or self.values.shape[-1] <= _WIDEST_DENSE
         return narrow and (self.inputs is None or self.inputs.shape[1] == 1)
+
+
+def _stack(arrays: Sequence[Array]) -> Array:
+    if (first := arrays[0]) is None:
+        return None
+    return first[None, ...] if len(arrays) == 1 else backend_of(first).xp.stack(arrays)
 
 
 class Gram:
@@ -72,8 +79,8 @@ class Gram:
         self._scale = None if scale is None else moved(scale, like)
         own = [np.zeros((0, len(stretches)), np.int16)]
         for block in blocks:
-            choices = [backend.astype(s.choice, "int16") for s in block]
-            own.append(backend.to_numpy(backend.xp.stack(choices, axis=1)))
+            choices = backend.xp.stack([s.choice for s in block], axis=1)
+            own.append(backend.to_numpy(choices).astype(np.int16))
         self._choices = backend.like(self._ranks.gather(np.concatenate(own)).T.copy(), like)
         matrix = zeros((sum(self._counts),) * 2, wide)
         for panel in itertools.chain(self._plain_panels(), self._factored_panels()):
@@ -104,7 +111,7 @@ class Gram:
 
     def _add_densely(self, matrix: Array, panel: list[_Part]) -> Array:
         """On any backend: all products, of which a mask keeps some."""
-        backend = self._backend
+        backend, stacks = self._backend, list(self._stacked(panel))
 
         def products(a: Array, b: Array) -> Array:
             return backend.matmul(a, backend.swap(backend.conj(b)))
@@ -112,22 +119,35 @@ class Gram:
         def add(where: tuple[slice, slice]) -> None:
             nonlocal matrix
             (i, j), tile = where, 0
-            for values, choice, inputs in panel:
+            for values, choice, inputs in stacks:
                 if inputs is None:
-                    product = products(values[i, :], values[j, :])
+                    product = products(values[:, i, :], values[:, j, :])
                 else:
-                    product, places = 0, range(inputs.shape[1])
+                    product, places = 0, range(inputs.shape[2])
                     for s, t in itertools.product(places, places):
-                        a, b = (products(x[i, s, :], x[j, t, :]) for x in (values, inputs))
+                        a, b = (products(x[:, i, s, :], x[:, j, t, :]) for x in (values, inputs))
                         product = product + a * b
                 if choice is not None:
-                    product *= backend.astype(choice[i, None] == choice[None, j], self._dtype.name)
-                tile = tile + product
+                    same = choice[:, i, None] == choice[:, None, j]
+                    product *= backend.astype(same, self._dtype.name)
+                single = product.shape[0] == 1
+                tile = tile + (product[0, ...] if single else backend.xp.sum(product, axis=0))
             matrix = backend_of(matrix).updated(matrix, where, matrix[where] + moved(tile, matrix))
 
         threads = self._threads if backend.name == "numpy" else 1
         on_threads(add, list(tiles(matrix.shape[0], self._like, self._workspace)), threads)
         return matrix
+
+    def _stacked(self, panel: list[_Part]) -> Iterator[_Part]:
+        """With a leading axis over parts. A GPU takes those of one shape together."""
+        edge = min(sum(self._counts), tile_edge(self._like, self._workspace))
+        most = max(1, self._workspace // (edge**2 * self._dtype.itemsize))
+        alike = defaultdict(list)
+        for part in panel:
+            alike[tuple(None if x is None else tuple(x.shape) for x in part)].append(part)
+        for parts in alike.values():
+            for span in spans(len(parts), 1 if place_of(self._like).on_cpu else most):
+                yield _Part._make(map(_stack, zip(*parts[span], strict=True)))
 
     def _join(self, arrays: Sequence[Array], axis: int = 0) -> Array:
         return arrays[0] if len(arrays) == 1 else self._backend.xp.concat(list(arrays), axis=axis)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flatray.backend import Array, backend_of, to_numpy
-from flatray.network.walk import Group, Walk, take_rows
+from flatray.network.walk import Group, Walk, take_rows, with_digit
 from flatray_vmc.physics import Hamiltonian, Operator, Space, Square
 from flatray_vmc.physics.connections import Connector
 from flatray_vmc.physics.terms import move_of
@@ -59,8 +59,8 @@ class _Rule(NamedTuple):
     screen: Walk | None
 
 
-def _sweep(walk: Walk, rule: _Rule, batched: tuple[Array, ...]) -> tuple[Array, Array]:
-    """The new configurations, and each walker's counts; see `MetropolisRule.sweep`."""
+def _sweep(walk: Walk, rule: _Rule, batched: tuple[Array, ...]) -> Array:
+    """Each walker's new configuration, followed by its three counts; see `MetropolisRule.sweep`."""
     (tickets, thresholds, power, *second), connector = batched, rule.connector
     backend = backend_of(walk.like)
     xp, hastings, ratios, taken = backend.xp, [], [], []
@@ -74,13 +74,13 @@ def _sweep(walk: Walk, rule: _Rule, batched: tuple[Array, ...]) -> tuple[Array, 
             return xp.where(moves[:, None], new, old)
         table, code = rule.by_kind[rule.kinds[item]], current[0]
         if len(current) == 2:
-            code = code * connector.space.sites[rule.groups[item][1]].dim + current[1]
-        entry = code * rule.tickets + tickets[:, item]
+            code = with_digit(code, connector.space.sites[rule.groups[item][1]].dim, current[1])
+        entry = with_digit(code, rule.tickets, tickets[:, item])
         hastings.append(take_rows(table.log_hastings, entry))
         return take_rows(table.states, entry)
 
     def passes(item: int, ratio: Array) -> Array:
-        return power * xp.log(ratio) + hastings[-1] > thresholds[:, item]
+        return backend.multiply_add(power, xp.log(ratio), hastings[-1]) > thresholds[:, item]
 
     screened = Screened(rule.screen, rule.groups, propose, passes) if rule.screen else None
 
@@ -96,7 +96,7 @@ def _sweep(walk: Walk, rule: _Rule, batched: tuple[Array, ...]) -> tuple[Array, 
     offered = xp.stack(hastings) > -np.inf
     events = (offered, xp.stack(taken), offered & ~xp.isfinite(xp.stack(ratios)))
     counts = [xp.sum(backend.astype(x, backend.dtype_name(tickets)), axis=0) for x in events]
-    return xp.stack(walk.states, axis=1), xp.stack(counts, axis=1)
+    return xp.stack([*walk.states, *counts], axis=1)
 
 
 class MetropolisRule:
@@ -177,10 +177,9 @@ class MetropolisRule:
                 np.full(len(logs), power),
                 *(np.log(x) / 2 for x in second),
             )
-            found = batch.run(_sweep, shared, batched)
-        configs, counts = map(to_numpy, found)
-        batch.configs = configs.astype(np.int64, copy=False)
-        return counts
+            found = to_numpy(batch.run(_sweep, shared, batched))
+        batch.configs = found[:, :-3].astype(np.int64)
+        return found[:, -3:]
 
 
 def _others(space: Space, group: Group) -> np.ndarray:

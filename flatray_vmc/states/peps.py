@@ -131,8 +131,8 @@ class PEPS(NetworkState):
 
     def site_tables(self, dtype: str) -> SiteTables:
         if dtype not in self._tables:
-            slices = [backend_of(x).astype(x, dtype) for x in self.slices()]
-            self._tables[dtype] = SiteTables(self.grid, slices)
+            parameters = backend_of(self.parameters).astype(self.parameters, dtype)
+            self._tables[dtype] = SiteTables(self.grid, by_site(parameters, self.grid.slice_shapes))
         return self._tables[dtype]
 
     @cached_property
