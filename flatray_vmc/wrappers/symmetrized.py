@@ -1,7 +1,6 @@
 """A state projected on a sector: the sum over a group's elements P of character(P) P |psi>."""
 
 import itertools
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
