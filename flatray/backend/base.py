@@ -221,6 +221,12 @@ class Backend:
         """`function`, compiled where the library is slow without; `static` lists the keys."""
         return function
 
+    def traced(
+        self, function: Callable[[list[Array]], list[Array]], examples: list[Array], x: Array
+    ) -> Callable[[list[Array]], list[Array]]:
+        """A long `function` for arguments like these, without its Python; on the device of `x`."""
+        return function
+
     def subroutine(self, function: Callable[..., Any], *args: Any) -> Any:
         """`function(*args)`, for a long function that is often called with like arguments."""
         return function(*args)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from flatray.backend.base import FIRST_ORDER_ONLY, Array, Arrays, Backend, Rule, Table
+from flatray.backend.jax_pieces import InPieces
 
 
 @jax.custom_jvp
@@ -113,3 +114,8 @@ class JaxBackend(Backend):
 
     def jit(self, function: Callable[..., Any], static: tuple[int, ...]) -> Callable[..., Any]:
         return jax.jit(function, static_argnums=static)
+
+    def traced(
+        self, function: Callable[[list[Array]], list[Array]], examples: list[Array], x: Array
+    ) -> Callable[[list[Array]], list[Array]]:
+        return InPieces(function, examples, x.device)

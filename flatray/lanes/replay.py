@@ -6,6 +6,8 @@ device. Its second is captured, and checked against an eager run.
 
 A graph of a million kernels would itself fill the GPU. A function with very many `part`s
 therefore stays eager, as does one whose capture failed, and each kind of part gets a graph.
+
+JAX captures nothing. It traces the function once, and repeats the compiled pieces of that trace.
 """
 
 import dataclasses
@@ -45,13 +47,14 @@ class _Running(threading.local):
 _running = _Running()
 _graphs: OrderedDict[Hashable, _Graph | None] = OrderedDict()
 """None for a function that has run once."""
+_traces: OrderedDict[Hashable, tuple[Callable[..., Any], list[Hashable]]] = OrderedDict()
 _by_parts: set[Hashable] = set()
 _failures: Counter[Backend] = Counter()
 
 
 def forget() -> None:
     """Free the memory of all graphs."""
-    for known in (_graphs, _by_parts, _failures):
+    for known in (_graphs, _traces, _by_parts, _failures):
         known.clear()
 
 
@@ -61,6 +64,8 @@ def is_running() -> bool:
 
 def call(function: Callable[..., Any], like: Array, *args: Any) -> Any:
     """`function(*args)`, for arrays on the device of `like`, nested with anything hashable."""
+    if backend_of(like).compiles and not backend_of(like).is_traced(like):
+        return _through_trace(function, like, args)
     if not _may_capture(like):
         return function(*args)
     key = _key(function, like, args)
@@ -98,6 +103,27 @@ def _may_capture(like: Array) -> bool:
 def _key(function: Callable[..., Any], like: Array, args: Any) -> Hashable:
     (arrays, structure), backend = flatten(args, type(like)), backend_of(like)
     return function, structure, backend.device(like), tuple((x.shape, x.dtype) for x in arrays)
+
+
+def _through_trace(function: Callable[..., Any], like: Array, args: Any) -> Any:
+    key, (arrays, structure) = _key(function, like, args), flatten(args, type(like))
+    if key not in _traces:
+        structures = []
+
+        def flat(given: list[Array]) -> list[Array]:
+            found = function(*unflatten(structure, given))
+            results, of_results = flatten(found, backend.xp.ndarray)
+            structures.append(of_results)
+            return results
+
+        backend = backend_of(like)
+        _traces[key] = backend.traced(flat, arrays, like), structures
+        while len(_traces) > _MOST_GRAPHS:
+            _traces.popitem(last=False)
+    _traces.move_to_end(key)
+    run, structures = _traces[key]
+    results = run(arrays)
+    return unflatten(structures[0], results)
 
 
 def _replayed(key: Hashable, function: Callable[..., Any], like: Array, args: Any) -> Any:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flatray.backend import Array, backend_of, place_of, to_numpy
+from flatray.backend import Array, backend_of, to_numpy, wants_static_shapes
 from flatray_vmc.optimizers.stretches import spans
 from flatray_vmc.sampling import MarkovChains, NumericalFault
 from flatray_vmc.sampling.blur import Blur
@@ -103,8 +103,8 @@ def draw(
 
 
 def _side_by_side(arrays: list[Array]) -> Iterator[Array]:
-    """On a GPU, narrow arrays (B, n) are joined, to save launches."""
-    if not arrays or place_of(arrays[0]).on_cpu:
+    """Where calls are dear, narrow arrays (B, n) are joined."""
+    if not arrays or not wants_static_shapes(arrays[0]):
         yield from arrays
         return
     count = max(1, _JOINED_COLUMNS // max(x.shape[1] for x in arrays))

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flatray.backend import Array, backend_of, place_of
+from flatray.backend import Array, backend_of, wants_static_shapes
 from flatray.lanes import Grouped, Machine, overlaps
 from flatray_vmc.optimizers.stretches import ParameterBlock, moved, spans, tile_edge, tiles, zeros
 from flatray_vmc.parallel import Ranks
@@ -139,14 +139,14 @@ class Gram:
         return matrix
 
     def _stacked(self, panel: list[_Part]) -> Iterator[_Part]:
-        """With a leading axis over parts. A GPU takes those of one shape together."""
+        """With a leading axis over parts. Where calls are dear, like ones go together."""
         edge = min(sum(self._counts), tile_edge(self._like, self._workspace))
         most = max(1, self._workspace // (edge**2 * self._dtype.itemsize))
         alike = defaultdict(list)
         for part in panel:
             alike[tuple(None if x is None else tuple(x.shape) for x in part)].append(part)
         for parts in alike.values():
-            for span in spans(len(parts), 1 if place_of(self._like).on_cpu else most):
+            for span in spans(len(parts), most if wants_static_shapes(self._like) else 1):
                 yield _Part._make(map(_stack, zip(*parts[span], strict=True)))
 
     def _join(self, arrays: Sequence[Array], axis: int = 0) -> Array:

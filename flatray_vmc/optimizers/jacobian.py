@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from flatray.backend import Array, backend_of, place_of, to_numpy
+from flatray.backend import Array, backend_of, place_of, to_numpy, wants_static_shapes
 from flatray.lanes import Machine
 from flatray_vmc.optimizers.gram import Gram
 from flatray_vmc.optimizers.stretches import (
@@ -76,7 +76,7 @@ class Jacobian:
         self.counts = [count * self.parts for count, _, _ in facts]
         """The rows on each rank."""
         self._scale: Array | None = None
-        self._stacked = not place.on_cpu
+        self._stacked = wants_static_shapes(parameters)
         numbers = range(len(self._stretches))
         self._kinds = alike(self._stretches) if self._stacked else [[k] for k in numbers]
         """A GPU multiplies all slices of one shape at once. They are stacked along the rows."""

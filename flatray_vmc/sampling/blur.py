@@ -72,9 +72,10 @@ class Blur:
     def _beside_nodes(self, batch: Batch, found: Local, on_node: np.ndarray) -> Local:
         psi, count, (rows,) = batch.psi.nudged, len(on_node), np.nonzero(on_node)
         machine = batch.machine and find_machine(psi, "auto")
-        static = machine is None and wants_static_shapes(psi.parameters)
-        configs = batch.configs[np.resize(rows, count) if static else rows]
-        again = self._local(Batch(psi, configs, machine), bool(found.derivatives))
+        if machine is None and wants_static_shapes(psi.parameters):  # One of two shapes.
+            few = min(count, max(16, count // 16))
+            rows = np.resize(rows, few if len(rows) <= few else count)
+        again = self._local(Batch(psi, batch.configs[rows], machine), bool(found.derivatives))
         scale = np.sqrt(_LARGEST_EXCESS / np.maximum(again.excess, _LARGEST_EXCESS))
         source = np.where(on_node, count + np.cumsum(on_node) - 1, np.arange(count))
 

@@ -102,10 +102,19 @@ class State:
         """The same in callback form. By default each ratio takes a whole amplitude."""
         return FullRecomputeWalk(self, configs, static=False)
 
+    def as_program(self, on_host: bool) -> Contraction | None:
+        """If its walk depends on no number: its arrays, on NumPy or where the parameters are."""
+        return None
+
     @cached_property
     def recordable(self) -> Contraction | None:
-        """If its walk can be recorded: on NumPy for the compiled kernels, or else on its GPU."""
-        return None
+        """For the compiled kernels."""
+        return self.as_program(on_host=True)
+
+    @cached_property
+    def replayable(self) -> Contraction | None:
+        """For a GPU's graphs, and for JAX."""
+        return self.as_program(on_host=False)
 
     @cached_property
     def screen(self) -> "State | None":

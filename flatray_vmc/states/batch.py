@@ -118,17 +118,20 @@ class Batch:
         return psi.begin(self.configs)
 
     def recorded(self, task: Task, shared: Any = (), batched: Any = ()) -> Any:
-        contraction, batched = self.psi.recordable, (self.configs, batched)
+        psi, batched = self.psi, (self.configs, batched)
         if self.machine is not None:
-            return lanes.call(_from_the_start, (task, contraction, shared), batched, self.machine)
-        like = self.psi.parameters
-        given = Uploaded.of((shared, batched), like, np.finfo(self.psi.working_dtype).dtype.name)
-        return replay.call(_on_device, like, task, contraction, given)
+            shared = task, psi.recordable, shared
+            return lanes.call(_from_the_start, shared, batched, self.machine)
+        precision = np.finfo(psi.working_dtype).dtype.name
+        given = Uploaded.of((shared, batched), psi.parameters, precision)
+        return replay.call(_on_device, psi.parameters, task, psi.replayable, given)
 
     @property
     def _is_recorded(self) -> bool:
-        on_cpu = self.machine is None and self.psi.amplitude_place.on_cpu
-        return not on_cpu and self.psi.recordable is not None
+        if self.machine is not None:
+            return self.psi.recordable is not None
+        replays = backend_of(self.psi.parameters).compiles or not self.psi.amplitude_place.on_cpu
+        return replays and self.psi.replayable is not None
 
     def at(self, configs: np.ndarray) -> "Batch":
         return Batch(self.psi, configs, self.machine)

@@ -53,11 +53,8 @@ class NetworkState(State):
             return self
         return self.with_parameters(to_numpy(self.parameters))
 
-    @cached_property
-    def recordable(self) -> Contraction | None:
-        if self.needs_svd:
-            return None
-        return (self.on_host if self.amplitude_place.on_cpu else self).contraction
+    def as_program(self, on_host: bool) -> Contraction | None:
+        return None if self.needs_svd else (self.on_host if on_host else self).contraction
 
     def begin(self, configs: np.ndarray) -> Walk:
         return self.contraction.walk(site_states(configs, self.parameters))

@@ -159,9 +159,8 @@ class NeuralPEPS(OnPEPS, NetworkState):
     def working_dtype(self) -> str:
         return self.peps.working_dtype
 
-    @cached_property
-    def recordable(self) -> Contraction | None:
-        return None if isinstance(self.network, Custom) else super().recordable
+    def as_program(self, on_host: bool) -> Contraction | None:
+        return None if isinstance(self.network, Custom) else super().as_program(on_host)
 
     @cached_property
     def screen(self) -> State | None:

@@ -215,11 +215,10 @@ class Jastrow(Wrapper):
         v = _as_vector(backend_of(form).like(configs, form), self.space.dim, form)
         return _times_exp(amplitudes(configs), _quadratic(v, form))
 
-    @cached_property
-    def recordable(self) -> Contraction | None:
-        if (inner := self.inner.recordable) is None:
+    def as_program(self, on_host: bool) -> Contraction | None:
+        if (inner := self.inner.as_program(on_host)) is None:
             return None
-        form = to_numpy(self._form) if self.amplitude_place.on_cpu else self._form
+        form = to_numpy(self._form) if on_host else self._form
         return _JastrowContraction(inner, form, self._paired)
 
     def begin(self, configs: np.ndarray) -> Walk:

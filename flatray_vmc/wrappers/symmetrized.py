@@ -232,9 +232,8 @@ class Symmetrized(Wrapper):
     def working_dtype(self) -> str:
         return self._walked.working_dtype
 
-    @cached_property
-    def recordable(self) -> Contraction | None:
-        inner = self._walked.recordable
+    def as_program(self, on_host: bool) -> Contraction | None:
+        inner = self._walked.as_program(on_host)
         return None if inner is None else _SymmetrizedContraction(inner, self._terms(self.sector))
 
     def begin(self, configs: np.ndarray) -> Walk:
