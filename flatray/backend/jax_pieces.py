@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 
 from flatray.backend.base import Array
 
@@ -79,18 +79,20 @@ def _needed(equations: Sequence[Any], results: Sequence[Any]) -> list[_Step]:
     return steps[::-1]
 
 
+def _calls_a_product(options: dict[str, Any]) -> bool:
+    return any(_multiplies(x) for x in options.values() if hasattr(x, "eqns"))
+
+
 @lru_cache(_MOST_PIECES)
 def _multiplies(inner: Any) -> bool:
-    return any(
-        x.primitive is jax.lax.dot_general_p or any(map(_multiplies, jaxprs_in_params(x.params)))
-        for x in inner.eqns
-    )
+    product = jax.lax.dot_general_p
+    return any(x.primitive is product or _calls_a_product(x.params) for x in inner.eqns)
 
 
 def _cut(steps: list[_Step]) -> Iterator[list[_Step]]:
     small: list[_Step] = []
     for step in steps:
-        if any(map(_multiplies, jaxprs_in_params(step.options))):
+        if _calls_a_product(step.options):
             yield from filter(None, (small, [step]))
             small = []
         else:
@@ -117,11 +119,9 @@ def _compiled(operations: tuple[_Operation, ...], results: tuple[int, ...]) -> A
 
 def _options(options: dict[str, Any]) -> _Fixed:
     def key(value: Any) -> Hashable:
-        try:
-            hash(value)
-        except TypeError:
-            return id(value)
-        return value
+        if isinstance(value, list | tuple):  # Older versions of JAX have lists among the options.
+            return tuple(map(key, value))
+        return value if isinstance(value, Hashable) else id(value)
 
     return _Fixed(tuple((name, key(x)) for name, x in options.items()), options)
 

@@ -4,7 +4,6 @@ Configurations are host integer arrays of shape (B, sites). Parameters, amplitud
 live on the state's backend.
 """
 
-import contextlib
 import dataclasses
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -12,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from flatray.backend import Array, Place, place_of, to_numpy
+from flatray.backend import Array, Place, backend_of, place_of, to_numpy
 from flatray.network.walk import Group, Walk
 from flatray_vmc.physics import Space
 from flatray_vmc.states import own
@@ -139,7 +138,7 @@ class State:
     def nudged(self) -> "State":
         """In double precision, with each parameter changed a little, so that nodes are lifted."""
         place = place_of(self.parameters)
-        with contextlib.suppress(ValueError):  # JAX may lack 64-bit types.
+        if backend_of(self.parameters).has_double:
             place = dataclasses.replace(place, dtype=np.result_type(place.dtype, np.float64).name)
         return self._nudged_in(place)
 

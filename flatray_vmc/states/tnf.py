@@ -66,14 +66,12 @@ class TNF(OnPEPS, NetworkState):
         ):
             raise ValueError(f"chi={recipe.chi!r} must be a positive multiple of {grid.order}.")
         whole_number("passes", recipe.passes, 1, 64)
-        if recipe.chi is not None and (recipe.method, recipe.basis) == ("fit", "gram"):
-            try:
-                backend.dtype("float64")
-            except ValueError as error:
-                raise ValueError(
-                    "This TNF is defined with basis='gram', which needs 64-bit types. Set "
-                    "JAX_ENABLE_X64=1 in the environment, or use another backend."
-                ) from error
+        by_gram = recipe.chi is not None and (recipe.method, recipe.basis) == ("fit", "gram")
+        if by_gram and not backend.has_double:
+            raise ValueError(
+                "This TNF is defined with basis='gram', which needs 64-bit types. Set "
+                "JAX_ENABLE_X64=1 in the environment, or use another backend."
+            )
         if compile and backend.name != "torch" and not backend.compiles:
             raise ValueError(
                 f"compile=True needs torch (JAX always compiles), not {backend.name!r}."
