@@ -22,7 +22,7 @@ _LARGEST_MATRIX, _SMALL_MATRIX = 24_000, 2048
 """Every rank holds a direct solver's matrix, and waits while rank 0 factorises it. So with R ranks
 its side may be that of one rank over sqrt(R); a small one is always faster than iterating."""
 _ON_GPU = 5
-"""Copies of the matrix or of the derivatives on a GPU, where little is done in place."""
+"""Copies of the matrix or of a chunk's derivatives on a GPU, where little is done in place."""
 _TEMPORARIES = 4
 """The solvers hold at most this many arrays of the size of the workspace."""
 
@@ -55,8 +55,8 @@ def plan_steps(psi: State, sampler: MarkovChains, optimizer: Optimizer) -> Plan:
     """Choose the solver and size the sampler's chunks, or raise MemoryBudgetError."""
     dtype, parameters = np.dtype(place_of(psi.parameters).dtype), psi.parameters.shape[0]
     samples, budget = sampler.walkers * sampler.length, sampler.budget
-    per_walker, best = sampler.bytes_of(psi, derivatives=True), psi.best_chunk()
-    row = psi.derivatives_per_sample * dtype.itemsize
+    row, on_cpu = psi.derivatives_per_sample * dtype.itemsize, psi.amplitude_place.on_cpu
+    per_walker = sampler.bytes_of(psi, derivatives=True) + (not on_cpu) * _ON_GPU * row
     # Real parameters of a complex network give two rows per sample.
     parts = 2 if psi.amplitude_place.dtype.startswith("complex") and dtype.kind != "c" else 1
     rows = samples * parts
@@ -64,8 +64,8 @@ def plan_steps(psi: State, sampler: MarkovChains, optimizer: Optimizer) -> Plan:
     wide = np.result_type(dtype, np.float64).itemsize
     smallest = max(2**16, parameters * wide, rows * wide)
     derivatives = f"the derivatives of {samples} samples: lower `samples` or use more ranks"
-    on_cpu = psi.amplitude_place.on_cpu
-    needs = {derivatives: jacobian + (not on_cpu) * min(_ON_GPU * jacobian, _ON_GPU * best * row)}
+    needs = {derivatives: jacobian}
+    vectors = solver_bytes("iterative", rows, parameters, wide)
     fixed = {
         **needs,
         **sampler.needs_beside_chunks,
@@ -76,9 +76,10 @@ def plan_steps(psi: State, sampler: MarkovChains, optimizer: Optimizer) -> Plan:
         advice = (
             "lower `samples`" if solver in ("iterative", "none") else 'set solver = "iterative"'
         )
+        on_gpu = vectors + _ON_GPU * (matrix - vectors)
         return {
             f"the solver: {advice}": OnHost(matrix),
-            f"the solver on the GPU: {advice}": (not on_cpu) * _ON_GPU * matrix,
+            f"the solver on the GPU: {advice}": (not on_cpu) * on_gpu,
         }
 
     def spare(matrix: int) -> int:

@@ -192,6 +192,50 @@ def test_many_ranks_do_not_wait_for_one_matrix(ranks, solver, monkeypatch):
     assert plan_steps(psi, sampler, Optimizer()).solver == solver
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("network", "memory"), [({}, "30GiB"), ({"layers": 16, "channels": 64}, "60GiB")]
+)
+def test_large_networks_leave_room_for_large_chunks(network, memory):
+    """The budgets of cards with 40 and 80 GiB."""
+    from benchmarks.counting import counting, on_meta
+
+    hamiltonian = fv.hubbard(fv.Square((16, 8)), U=8.0, n_up=56, n_down=56)
+    peps = random_peps(hamiltonian.space, bond_dim=8, chi=32, dtype="float32")
+    psi = fv.NeuralPEPS.from_peps(peps, **network)
+    with counting():
+        psi = on_meta(psi)
+        sampler = MarkovChains(psi, hamiltonian, Sampling(samples=2048, memory=memory), 1)
+        assert plan_steps(psi, sampler, Optimizer()).chunk >= 128
+
+
+@pytest.mark.parametrize("on_nodes", [3, 20])
+def test_samples_on_nodes_are_those_of_numpy(on_nodes, graphs, monkeypatch):
+    """A few are evaluated again in a small batch, and many in a whole one."""
+    from flatray_vmc.sampling.blur import Blur
+    from flatray_vmc.sampling.local import LocalValues
+    from flatray_vmc.states.batch import Batch
+
+    psi, hamiltonian = system("exact", (2, 3))
+    parameters = psi.parameters.copy()
+    parameters[: psi.grid.slice_shapes[0][1]] = 0  # The first site is never empty.
+    psi, every = psi.with_parameters(parameters), hamiltonian.space.enumerate()
+    empty = every[:, 0] == 0
+    configs = np.concatenate([every[~empty][: 40 - on_nodes], every[empty][:on_nodes]])[::-1]
+    blur, sizes = Blur(LocalValues(hamiltonian), 0.5), []
+    evaluate = LocalValues.__call__
+    monkeypatch.setattr(
+        LocalValues, "__call__", lambda *x: sizes.append(len(x[1].configs)) or evaluate(*x)
+    )
+    with np.errstate(all="ignore"):
+        found, expected = (blur(Batch(x, configs), np.ones(40), True) for x in (on_torch(psi), psi))
+    assert sizes == [40, 16 if on_nodes < 16 else 40, 40, on_nodes]
+    np.testing.assert_allclose(found.weights, expected.weights, rtol=1e-6)
+    np.testing.assert_allclose(found.values, expected.values, rtol=1e-6)
+    for a, b in zip(found.derivatives, expected.derivatives, strict=True):
+        np.testing.assert_allclose(to_numpy(a.values), b.values, rtol=1e-6, atol=1e-6)
+
+
 def test_the_fit_can_avoid_double_precision(monkeypatch):
     monkeypatch.setenv("FLATRAY_BASIS", "householder")
     assert system("peps", (4, 4), "float32")[0].recipe.basis == "householder"
