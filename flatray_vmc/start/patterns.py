@@ -136,13 +136,21 @@ def _is_lightly_doped(space: Space) -> bool:
     return 0 < abs(_holes(space)) <= space.n_sites / 3
 
 
-def stripes(space: Space, count: int) -> Pattern:
-    """Lines of holes across the longer side, at each of which the Neel order changes sign."""
+def stripes(space: Space, count: int, on_sites: bool = False) -> Pattern:
+    """Lines of holes across the longer side, at each of which the Neel order changes sign.
+
+    Evenly spaced lines may fall between two rows of sites, and chance then deals out the holes.
+    With `on_sites`, each moves to the nearest row.
+    """
     shape = shape_of(space)
     axis = int(shape[1] >= shape[0])
-    wave = np.cos(np.pi * count * (np.indices(shape)[axis].ravel() + 0.5) / shape[axis])
+    length, places = shape[axis], np.indices(shape)[axis].ravel() + 0.5
+    if on_sites:
+        lines = (np.arange(count) + 0.5) * length / count
+        places = np.interp(places, [0, *(np.ceil(lines) - 0.5), length], [0, *lines, length])
+    wave = np.cos(np.pi * count * places / length)
     mu = np.copysign(1, _holes(space)) * (wave**2 - 0.5)
-    return Pattern(f"{count} stripes", mu, wave * _checkerboard(space))
+    return Pattern(f"{count} stripes" + " on sites" * on_sites, mu, wave * _checkerboard(space))
 
 
 def default_patterns(space: Space) -> list[Pattern]:
@@ -162,7 +170,10 @@ def default_patterns(space: Space) -> list[Pattern]:
     if _is_lightly_doped(space):
         # Known stripes hold from one half to one hole per site of their length.
         counts = {round(abs(_holes(space)) / (width * filling)) for filling in (1, 0.7, 0.5)}
-        patterns += [stripes(space, n) for n in sorted(counts) if 0 < n <= length / 2]
+        fitting = [n for n in sorted(counts) if 0 < n <= length / 2]
+        patterns += [stripes(space, n) for n in fitting]
+        if space.n_sites > _LARGEST_TURNED:  # Smaller lattices try many starts as it is.
+            patterns += [stripes(space, n, on_sites=True) for n in fitting[:1]]
     return patterns
 
 

@@ -153,10 +153,22 @@ def test_pinning_chooses_the_order():
         assert sign * amplitudes(psi) ** 2 @ spins > 0.1
 
 
+@pytest.mark.parametrize(("length", "each", "rows"), [(12, 20, [2, 8]), (14, 22, [2, 6, 11])])
+@pytest.mark.parametrize("seed", range(3))
+def test_one_start_has_straight_stripes_whatever_the_seed(length, each, rows, seed):
+    space = hubbard(Square((length, 4)), U=8, n_up=each, n_down=each).space
+    vectors = default_patterns(space)[-1].product_state(space, np.random.default_rng(seed))
+    config = vectors.argmax(axis=1).reshape(length, 4)
+    assert np.flatnonzero((config == 0).all(axis=1)).tolist() == rows
+    # Without the empty rows, the order is Neel's throughout.
+    rest = np.delete(config, rows, axis=0)
+    assert (rest[1:] != rest[:-1]).all() and (rest[:, 1:] != rest[:, :-1]).all()
+
+
 def test_stripes_hold_the_holes_and_reverse_the_order():
     space = hubbard(Square((16, 4)), U=8, n_up=28, n_down=28).space
     names = [pattern.name for pattern in default_patterns(space)]
-    assert names == ["Neel", "2 stripes", "3 stripes", "4 stripes"]
+    assert names == ["Neel", "2 stripes", "3 stripes", "4 stripes", "2 stripes on sites"]
     config = stripes(space, 2).product_state(space, np.random.default_rng(0)).argmax(axis=1)
     assert space.contains(config[None])
     assert set(np.flatnonzero(config == 0) // 4) <= {3, 4, 11, 12}
