@@ -1,6 +1,8 @@
 """Settings and fixtures for every test."""
 
 import os
+import sys
+from pathlib import Path
 
 # Test workers already fill the cores. These must be set before the libraries load.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -23,6 +25,14 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session", params=["numpy", "torch", "jax"])
 def backend(request):
     return request.param
+
+
+def pytest_runtest_setup(item):
+    """JAX's compiled code fills a worker's memory maps, and XLA crashes when they run out."""
+    maps = Path("/proc/self/maps")
+    may_grow = "jax" in sys.modules and item.get_closest_marker("slow") and maps.exists()
+    if may_grow and maps.read_bytes().count(b"\n") > 30_000:
+        sys.modules["jax"].clear_caches()
 
 
 _FAST_ON_JAX = (

@@ -16,7 +16,9 @@ from jax.extend.core import Literal
 
 from flatray.backend.base import Array
 
-_MOST_PIECES = 2048
+_MOST_PIECES = 1536
+"""Only so many stay compiled. On a CPU each holds 10 to 25 memory maps, and XLA crashes once a
+process has the 65,530 that Linux allows."""
 
 
 @dataclass(frozen=True)
@@ -34,8 +36,13 @@ class _Operation(NamedTuple):
     """Positions among the piece's arguments, which are followed by all results so far."""
 
 
+class _Piece(NamedTuple):
+    operations: tuple[_Operation, ...]
+    results: tuple[int, ...]
+
+
 class _Call(NamedTuple):
-    piece: Callable[..., Sequence[Array]]
+    piece: int
     arguments: list[Hashable]
     results: list[Hashable]
     last_used: list[Hashable]
@@ -100,21 +107,21 @@ def _cut(steps: list[_Step]) -> Iterator[list[_Step]]:
     yield from filter(None, [small])
 
 
-def _evaluate(operations: Sequence[_Operation], results: Sequence[int], *given: Array) -> Any:
+def _evaluate(piece: _Piece, *given: Array) -> Any:
     values = list(given)
-    for primitive, options, operands in operations:
+    for primitive, options, operands in piece.operations:
         arrays = [values[x] if isinstance(x, int) else x.value for x in operands]
         found = primitive.get_bind_params(options.value)
         # Older versions of JAX give inner functions apart from the options.
         functions, keywords = found if isinstance(found, tuple) else ((), found)
         found = primitive.bind(*functions, *arrays, **keywords)
         values += found if primitive.multiple_results else [found]
-    return [values[k] for k in results]
+    return [values[k] for k in piece.results]
 
 
 @lru_cache(_MOST_PIECES)
-def _compiled(operations: tuple[_Operation, ...], results: tuple[int, ...]) -> Any:
-    return jax.jit(partial(_evaluate, operations, results))
+def _compiled(piece: _Piece) -> Any:
+    return jax.jit(partial(_evaluate, piece))
 
 
 def _options(options: dict[str, Any]) -> _Fixed:
@@ -126,8 +133,8 @@ def _options(options: dict[str, Any]) -> _Fixed:
     return _Fixed(tuple((name, key(x)) for name, x in options.items()), options)
 
 
-def _call(steps: list[_Step], used_later: set[Hashable]) -> _Call:
-    """Adds its arguments to `used_later`."""
+def _call(steps: list[_Step], used_later: set[Hashable], pieces: dict[_Piece, int]) -> _Call:
+    """Adds its arguments to `used_later`, and its piece to the numbered `pieces`."""
     made = dict.fromkeys(x for step in steps for x in step.results)
     read = dict.fromkeys(x for step in steps for x in step.operands)
     arguments = [x for x in read if x not in made and not isinstance(x, _Fixed)]
@@ -139,8 +146,8 @@ def _call(steps: list[_Step], used_later: set[Hashable]) -> _Call:
     )
     last_used = [x for x in arguments if x not in used_later]
     used_later.update(arguments)
-    piece = _compiled(operations, tuple(places[x] for x in results))
-    return _Call(piece, arguments, results, last_used)
+    piece = _Piece(operations, tuple(places[x] for x in results))
+    return _Call(pieces.setdefault(piece, len(pieces)), arguments, results, last_used)
 
 
 class InPieces:
@@ -156,7 +163,8 @@ class InPieces:
         ]
         used: set[Any] = set(self._results)
         parts = list(_cut(_needed(traced.jaxpr.eqns, self._results)))
-        self._calls = [_call(steps, used) for steps in reversed(parts)][::-1]
+        self._pieces: dict[_Piece, int] = {}
+        self._calls = [_call(steps, used, self._pieces) for steps in reversed(parts)][::-1]
 
         put = partial(jax.device_put, device=device)
         start = lru_cache(None)(lambda position: put(np.int32(position)))
@@ -167,8 +175,10 @@ class InPieces:
 
     def __call__(self, arrays: Sequence[Array]) -> list[Array]:
         values = self._constants | dict(zip(self._given, arrays, strict=True))
+        compiled = list(map(_compiled, self._pieces))
         for piece, arguments, results, last_used in self._calls:
-            values.update(zip(results, piece(*[values[x] for x in arguments]), strict=True))
+            found = compiled[piece](*[values[x] for x in arguments])
+            values.update(zip(results, found, strict=True))
             for x in last_used:
                 del values[x]
         return [values[x] for x in self._results]

@@ -1,5 +1,8 @@
 """JAX runs a walk as compiled pieces of its trace, which like sites share."""
 
+import gc
+import weakref
+
 import numpy as np
 import pytest
 
@@ -42,6 +45,21 @@ def test_the_pieces_of_a_function_give_its_numbers_for_other_arguments():
     # The unused products are gone, and the steps between the others differ only in one factor.
     assert len(run._calls) == 13
     assert len({call.piece for call in run._calls}) <= 6
+
+
+def test_a_trace_does_not_keep_compiled_code_alive():
+    import jax
+
+    from flatray.backend import jax_pieces
+
+    x = jax.numpy.arange(3.0)
+    run = get_backend("jax").traced(lambda given: [given[0] * 7 + 1], [x], x)
+    run([x])
+    (code,) = (weakref.ref(jax_pieces._compiled(piece)) for piece in run._pieces)
+    jax_pieces._compiled.cache_clear()
+    gc.collect()
+    assert code() is None
+    assert run([x])[0].tolist() == [1, 8, 15]
 
 
 @pytest.mark.slow
