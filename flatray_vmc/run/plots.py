@@ -63,7 +63,7 @@ def energy_figure(
         label = f"{reference['method']}: {level:.5f}"
         top.axhline(level, color="black", linestyle="--", linewidth=1, label=label)
     top.set_ylabel("energy per site")
-    top.set_title(title, fontsize="medium", parse_math=False)
+    figure.suptitle(title, fontsize="medium", parse_math=False)
     top.ticklabel_format(axis="y", useOffset=False)
     top.legend(frameon=False)
     bottom.plot(steps, variance, color=_BLUE, linewidth=1)
