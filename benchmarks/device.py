@@ -10,8 +10,8 @@ from flatray_vmc.start import random_peps
 CASES = [
     ("PEPS", System((16, 8), 8, 32), 1000, 96),
     ("TNF", System((8, 8), 12, 12), 1000, 96),
-    ("PEPS", System((8, 8), 4, 16), 1000, 0),
     ("PEPS", System((8, 8), 4, 16), 4096, 0),
+    ("PEPS", System((8, 8), 4, 16), 1000, 0),
 ]
 QUICK = [("PEPS", System((4, 2), 2, "exact"), 8, 0)]
 
