@@ -108,7 +108,7 @@ def _key(function: Callable[..., Any], like: Array, args: Any) -> Hashable:
 def _through_trace(function: Callable[..., Any], like: Array, args: Any) -> Any:
     key, (arrays, structure) = _key(function, like, args), flatten(args, type(like))
     if key not in _traces:
-        structures = []
+        structures: list[Hashable] = []
 
         def flat(given: list[Array]) -> list[Array]:
             found = function(*unflatten(structure, given))
