@@ -190,11 +190,21 @@ def on_meta(psi):
     )
 
 
-def count_step(psi, hamiltonian, samples, iterations=0, jumps=False):
+def chunks_of(psi, size):
+    """With None, the state chooses."""
+    best = mock.patch.object(type(psi), "best_chunk", lambda psi: size)
+    return best if size else contextlib.nullcontext()
+
+
+def count_step(psi, hamiltonian, samples, iterations=0, jumps=False, chunk=None):
     """Once its graphs exist, by the direct solver or with so many iterations."""
     sampling = Sampling(samples=samples)
     optimizer = Optimizer(solver="iterative" if iterations else "samples")
-    with counting() as counter, mock.patch.object(solvers, "MAX_ITERATIONS", iterations):
+    with (
+        counting() as counter,
+        mock.patch.object(solvers, "MAX_ITERATIONS", iterations),
+        chunks_of(psi, chunk),
+    ):
         stepper = Stepper(on_meta(psi), hamiltonian, sampling, optimizer)
         for _ in range(3):
             stepper.steps, stepper.configs = (

@@ -67,11 +67,14 @@ class Comparison:
         """`weights` are the batch's own. `found` are its samples, if blurred by H alone."""
         draws = self._sampler.blur_draws(chunk, position)
         found = found or self._blur(batch, draws)
-        configs, larger = batch.configs, Batch(self._larger, batch.configs, self._machine)
+        larger = Batch(self._larger, batch.held, self._machine, batch.size)
         small, large = (x.log_abs().astype(float) for x in (batch, larger))
-        rows, alive = np.zeros((len(configs), 6)), large > -np.inf
-        if alive.any():  # The others have no weight, and cannot start a walk.
-            larger = larger.at(np.where(alive[:, None], configs, configs[alive.argmax()]))
+        rows, alive = np.zeros((len(batch), 6)), large > -np.inf
+        if alive.any():
+            if not alive.all():  # The others have no weight, and cannot start a walk.
+                larger = larger.at(
+                    batch.configs[np.where(alive, range(len(batch)), alive.argmax())]
+                )
             values, rows[:, 3], *_ = self._blur(larger, draws)
             rows[:, 2] = values[:, 0].real
         rows[:, 0], rows[:, 1], rows[:, 4] = found.values[:, 0].real, found.weights, large - small

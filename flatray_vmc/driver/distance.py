@@ -6,7 +6,6 @@ from flatray.backend import backend_of, place_of, to_numpy, wants_static_shapes
 from flatray_vmc.optimizers.update import Update
 from flatray_vmc.sampling import MarkovChains
 from flatray_vmc.states import State
-from flatray_vmc.states.batch import Batch
 from flatray_vmc.states.callbacks import in_double
 
 _MOST_HALVINGS = 6
@@ -33,10 +32,11 @@ def bounded(
     padded = size if backend_of(psi.parameters).compiles else min(size, count)
 
     def amplitudes(state: State) -> list[np.ndarray]:
-        pieces = [configs[start : start + size] for start in range(0, count, size)]
+        step = count if sampler.resides(state) else size
+        pieces = [configs[start : start + step] for start in range(0, count, step)]
         if sampler.machine_of(psi) is None and wants_static_shapes(psi.parameters):
-            pieces = [np.resize(x, (padded, x.shape[1])) for x in pieces]
-        found = (Batch(state, x, sampler.machine_of(psi)).log_amplitude() for x in pieces)
+            pieces = [np.resize(x, (max(padded, len(x)), x.shape[1])) for x in pieces]
+        found = (sampler.batch(state, x).log_amplitude() for x in pieces)
         return [
             np.concatenate(list(map(in_double, part)))[:count] for part in zip(*found, strict=True)
         ]

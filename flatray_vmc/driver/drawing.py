@@ -14,7 +14,7 @@ from flatray_vmc.sampling.sampler import Advance, fault_at, replace_walkers
 from flatray_vmc.sampling.statistics import estimate
 from flatray_vmc.sampling.streams import Purpose, Stream
 from flatray_vmc.states import State
-from flatray_vmc.states.batch import Batch
+from flatray_vmc.states.batch import Batch, joined
 from flatray_vmc.states.factored import Derivative, Factored, by_rows, width
 
 _ATTEMPTS = 3
@@ -47,7 +47,7 @@ class _Piece(NamedTuple):
     energies: np.ndarray
     weights: np.ndarray
     squared_norms: np.ndarray
-    slices: list[Derivative]
+    blocks: list[list[Derivative]]
 
 
 _Pieces = dict[tuple[int, int], _Piece]
@@ -70,16 +70,13 @@ def draw(
     def visit(walkers: Batch, chunk: Chunk, position: int) -> np.ndarray:
         count = len(chunk.walkers)
         draws = sampler.blur_draws(chunk, position, step)
-        values, weights, slices, moved = blurred(walkers, draws, True)
-        if count < chunk.size:
-            slices = [by_rows(lambda x: x[:count, ...], s) for s in slices]
-        # A copy, as a choice may be a view of configurations that move on.
-        slices = [
-            s._replace(choice=s.choice.astype(np.int16)) if type(s.choice) is np.ndarray else s
-            for s in slices
-        ]
-        norms = np.where(weights[:count] == 0, 0, _squared_norms(psi, slices))
-        batch = _Piece(moved[:count].copy(), values[:count, 0], weights[:count], norms, slices)
+        values, weights, blocks, moved = blurred(walkers, draws, True)
+        if count < chunk.size:  # A padded chunk is a single block.
+            blocks = [[by_rows(lambda x: x[:count, ...], s) for s in blocks[0]]]
+        blocks = [list(map(_with_own_choice, slices)) for slices in blocks]
+        norms = to_numpy(joined([_squared_norms(psi, x) for x in blocks], psi.parameters)).real
+        norms, moved = np.where(weights[:count] == 0, 0, norms), to_numpy(moved)[:count]
+        batch = _Piece(moved.astype(np.int64), values[:count, 0], weights[:count], norms, blocks)
         batches[chunk.own.start, position % sampler.length] = batch
         return np.isfinite(batch.energies + batch.weights + batch.squared_norms)
 
@@ -102,6 +99,11 @@ def draw(
     raise fault_at(advance.configs, advance.faulty)
 
 
+def _with_own_choice(s: Derivative) -> Derivative:
+    """On the host, a choice may be a view of configurations that move on."""
+    return s._replace(choice=s.choice.astype(np.int16)) if type(s.choice) is np.ndarray else s
+
+
 def _side_by_side(arrays: list[Array]) -> Iterator[Array]:
     """Where calls are dear, narrow arrays (B, n) are joined."""
     if not arrays or not wants_static_shapes(arrays[0]):
@@ -112,7 +114,7 @@ def _side_by_side(arrays: list[Array]) -> Iterator[Array]:
         yield backend_of(arrays[0]).xp.concat(arrays[span], axis=1)
 
 
-def _squared_norms(psi: State, slices: list[Derivative]) -> np.ndarray:
+def _squared_norms(psi: State, slices: list[Derivative]) -> Array:
     """Of the derivatives by the tensors, which set the unit of the shift; NaN if any other is."""
     total, start = 0, 0
     by_use: dict[bool, list[Array]] = {False: [], True: []}
@@ -125,7 +127,7 @@ def _squared_norms(psi: State, slices: list[Derivative]) -> np.ndarray:
         for values in _side_by_side(arrays):
             norms = backend_of(values).xp.vecdot(values, values)
             total = total + (0 * norms if is_weight else norms)
-    return to_numpy(total).real
+    return total
 
 
 def _summed_up(
@@ -158,7 +160,7 @@ def _summed_up(
         total_weight=float(weights.sum()),
         energies=own_rows("energies"),
         weights=own_rows("weights"),
-        derivatives=[batches.pop(key).slices for key in order],
+        derivatives=[block for key in order for block in batches.pop(key).blocks],
         mean=mean,
         # To first order, a ratio of means scatters as the mean of these.
         error=estimate((weights / weights.mean() * (energies.real - mean)).T).error,

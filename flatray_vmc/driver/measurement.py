@@ -230,15 +230,15 @@ def _fit(
             sampler.walkers * (entries + 1) * (64 * bins + 128)
         )
     }
-    per_walker = sampler.bytes_of(psi, local_values) + 64 * entries + local_values.bytes_per_sample
-    sampler.fit(per_walker, needs, psi)
+    per_walker = sampler.bytes_of(psi, local_values)
+    sampler.fit(per_walker, needs, psi, beside := 64 * entries + local_values.bytes_per_sample)
     if (larger := with_larger_chi(psi, check_chi)) is None:
         return None
     needs["the check of chi: set check_chi = false"] = OnHost(
         192 * sampler.walkers * sampler.length
     )
     try:
-        sampler.fit(per_walker + sampler.bytes_of(larger), needs, larger)
+        sampler.fit(per_walker + sampler.bytes_of(larger), needs, larger, beside)
     except MemoryBudgetError as error:
         if check_chi is not True:
             raise

@@ -9,7 +9,7 @@ from flatray.backend import Array, backend_of, to_numpy
 from flatray_vmc.parallel import Ranks
 
 _BETWEEN_READS = 8
-"""On a GPU, a look at the residual makes the host wait."""
+"""On a GPU, a look at the residual makes the host wait. Long solves look more rarely still."""
 
 
 class System(NamedTuple):
@@ -40,8 +40,10 @@ def conjugate_gradients(
         x, residual, done = length * start, b - length * image, 1
     direction = precondition(residual)
     norms = dots((residual, direction), (residual, residual))
+    look = _BETWEEN_READS - 1
     while True:
-        if done >= most or isinstance(b, np.ndarray) or (done + 1) % _BETWEEN_READS == 0:
+        if done >= min(most, look) or isinstance(b, np.ndarray):
+            look = done + max(_BETWEEN_READS, done // 6)
             now, then = map(float, to_numpy(xp.stack([norms[1], initial])))
             # Rank 0 decides, because another processor may round the norm differently.
             left = ranks.broadcast((now / then) ** 0.5 if then else 0.0)

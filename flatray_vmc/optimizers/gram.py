@@ -77,11 +77,12 @@ class Gram:
         backend, like = self._backend, self._like
         self._blocks, self._stretches = blocks, stretches
         self._scale = None if scale is None else moved(scale, like)
-        own = [np.zeros((0, len(stretches)), np.int16)]
-        for block in blocks:
-            choices = backend.xp.stack([s.choice for s in block], axis=1)
-            own.append(backend.to_numpy(choices).astype(np.int16))
-        self._choices = backend.like(self._ranks.gather(np.concatenate(own)).T.copy(), like)
+        own = [backend.astype(backend.xp.stack([s.choice for s in x]), "int16") for x in blocks]
+        if self._ranks.size > 1:
+            none = np.zeros((len(stretches), 0), np.int16)
+            by_sample = (backend.to_numpy(self._join(own, axis=1)) if own else none).T.copy()
+            own = [backend.like(self._ranks.gather(by_sample).T.copy(), like)]
+        self._choices = self._join(own, axis=1)
         matrix = zeros((sum(self._counts),) * 2, wide)
         for panel in itertools.chain(self._plain_panels(), self._factored_panels()):
             machine = self._machine

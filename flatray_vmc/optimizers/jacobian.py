@@ -97,11 +97,12 @@ class Jacobian:
         """Few large blocks multiply faster; joining all at once would double the memory."""
         merged, done = [], 0
         limit = self._workspace // (self.columns * self.parts * self._dtype.itemsize)
+        roots = moved(self._vectors.reshape(self._own_roots, (-1,)), self._like)
         while blocks:
             lengths = np.cumsum([block[0].values.shape[0] for block in blocks])
             count = max(1, int(np.searchsorted(lengths, limit, side="right")))
-            roots = self._roots[done : (done := done + self.parts * int(lengths[count - 1]))]
-            weighted = functools.partial(self._weighted, moved(roots, self._like), roots.all())
+            rows = slice(done, done := done + self.parts * int(lengths[count - 1]))
+            weighted = functools.partial(self._weighted, roots[rows], self._roots[rows].all())
             stacks = [[block[k] for k in kind for block in blocks[:count]] for kind in self._kinds]
             del blocks[:count]
             merged.append(self._map(weighted, stacks))
@@ -290,7 +291,7 @@ class Jacobian:
         """O O^H, valid on rank 0, with the rows in the order of the ranks."""
         blocks = list(map(self._slices, self._blocks))
         matrix = self._overlaps(self.ranks, self.counts, blocks)
-        roots = self.ranks.gather(self._roots)
+        roots = self.vector(self.ranks.gather(self._roots[:: self.parts]))
         return self._about_the_mean(matrix, roots) if self.ranks.is_root else matrix
 
     def diagonal_blocks(self, most: int) -> Iterator[Array]:
@@ -304,7 +305,8 @@ class Jacobian:
             for rows in spans(self._rows_in(block), most):
                 count = rows.stop - rows.start
                 matrix = self._overlaps(Ranks(), [count], [self._slices(block, rows)])
-                yield self._about_the_mean(matrix, self._roots[done : (done := done + count)], True)
+                roots = self._own_roots[done : (done := done + count // self.parts), 0]
+                yield self._about_the_mean(matrix, roots, True)
 
     def _overlaps(self, ranks: Ranks, counts: list[int], blocks: list[list[Derivative]]) -> Array:
         gram = Gram(ranks, counts, self._like, self._workspace, self._threads, self._machine)
@@ -322,11 +324,13 @@ class Jacobian:
             matrix = backend.updated(backend.updated(matrix, (i, j), tile), (j, i), mirrored)
         return matrix
 
-    def _about_the_mean(self, matrix: Array, roots: np.ndarray, filled: bool = False) -> Array:
+    def _about_the_mean(self, matrix: Array, roots: Array, filled: bool = False) -> Array:
         """(1 - U U^T) M (1 - U U^T), where U holds the unit vector of `roots` for each part."""
-        backend, xp, count = self._vectors, self._vectors.xp, len(roots)
-        unit = roots / (np.linalg.norm(roots[:: self.parts]) or 1)
-        u = self.vector(unit[:, None] * np.eye(self.parts)[np.arange(count) % self.parts])
+        backend, xp, count = self._vectors, self._vectors.xp, matrix.shape[0]
+        norm = xp.sqrt(xp.sum(roots * roots))
+        unit = roots / xp.where(norm == 0, xp.ones_like(norm), norm)
+        eye = xp.eye(self.parts, dtype=unit.dtype, device=backend.device(unit))
+        u = backend.reshape(unit[:, None, None] * eye, (count, self.parts))
         with serial_blas():
             across = backend.matmul(backend.swap(u), matrix)
             inner = backend.matmul(across, u)

@@ -4,9 +4,7 @@ A move flips some sites in a fixed way. The moves of one group of sites share a 
 slot costs one amplitude ratio, however many operators use it.
 """
 
-import functools
 import itertools
-import operator
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -16,14 +14,11 @@ import numpy as np
 from flatray.backend import Array, Table, backend_of
 from flatray.network.walk import Change, Group, take_rows
 from flatray_vmc.physics.space import Space
-from flatray_vmc.physics.sums import StateTable, Sums, Weights, on_backend, rows_of
+from flatray_vmc.physics.sums import KeepsNumbers, StateTable, Sums, Weights, on_backend, rows_of
 from flatray_vmc.physics.terms import ROUNDING, Move, Term, Terms, move_of
 
 MAX_TABULATED = 256
 """Moves share slots on pairs of sites, and on larger groups with at most this many states."""
-
-_LARGEST_CODE = 2**22
-"""The compiled kernels keep integers as floats, which hold them exactly up to 2^24."""
 
 
 class Connection(NamedTuple):
@@ -155,7 +150,7 @@ class Connector:
         flip, old = np.indices((1 << (dim - 1).bit_length(), dim))
         dims = self.space.exists.sum(axis=1)[:, None]
         self._flipped = StateTable(np.where((new := (old ^ flip).ravel()) < dims, new, old.ravel()))
-        self._numbers = _coded_numbers(self.space, max(map(len, self.groups), default=1))
+        self.stays = KeepsNumbers(self.space, max(map(len, self.groups), default=1))
 
     def _choices(self, moves: list[Move], by_move: dict[Move, dict[int, Terms]]) -> np.ndarray:
         if len(moves[0]) > 2 and self.space.dim ** len(moves[0]) > MAX_TABULATED:
@@ -188,18 +183,10 @@ class Connector:
         """states ^ flips, but unchanged where that would be no state of those `sites`."""
         return self._flipped(sites, flips * self.space.dim + states)
 
-    def stays(self, sites: np.ndarray, old: Array, new: Array) -> Array:
-        """Whether a change of the states (..., k) of `sites` keeps the fixed numbers."""
-        xp, tests = backend_of(old).xp, []
-        for codes, modulus in self._numbers:
-            change = xp.sum(codes(sites, new) - codes(sites, old), axis=-1)
-            tests.append((change % modulus if modulus else change) == 0)
-        return functools.reduce(operator.and_, tests)
-
-    def diagonal(self, configs: np.ndarray) -> np.ndarray:
-        """(B, operators), in double precision on the host: large constants may cancel here."""
-        dtype = "float64" if self.is_real else "complex128"
-        return self._diagonal(np.ascontiguousarray(configs.T), dtype).T
+    def diagonal(self, configs: Array) -> Array:
+        """(B, operators), always in double precision: large constants may cancel here."""
+        swap, dtype = backend_of(configs).swap, "float64" if self.is_real else "complex128"
+        return swap(self._diagonal(swap(configs), dtype))
 
     def connect(self, states: Array, precision: str) -> "Connections":
         """For states (sites, B) on any backend."""
@@ -228,22 +215,6 @@ class Connector:
         sizes = xp.abs(found)
         filled = alike.uses([sizes], sizes) != 0
         return _Slots(old, xp.where(filled[..., None], new, old), found)
-
-
-def _coded_numbers(space: Space, longest: int) -> list[tuple[StateTable, int]]:
-    """The fixed numbers as the digits of a few integers, each with its modulus if it has one.
-
-    The digits have room for the changes on `longest` sites.
-    """
-    codes, unit = [np.zeros(space.exists.shape, np.int64)], 1
-    for numbers in np.moveaxis(space.numbers, -1, 0):
-        base = 2 * longest * int(np.ptp(numbers)) + 1
-        if unit * base > _LARGEST_CODE:
-            codes, unit = [*codes, 0 * codes[0]], 1
-        codes[-1] += unit * (numbers - numbers.min())
-        unit *= base
-    parity = [] if space.parity is None else [(StateTable(space.parities), 2)]
-    return [(StateTable(x), 0) for x in codes] + parity
 
 
 class Connections:

@@ -1,5 +1,7 @@
 """Sums of products of one-site factors for a batch of configurations, on any backend."""
 
+import functools
+import operator
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 
@@ -9,6 +11,9 @@ from flatray.backend import Array, Table, backend_of
 from flatray.network.walk import take_rows
 from flatray_vmc.physics.space import Space
 from flatray_vmc.physics.terms import Factor, Term, Terms, reversal_sign
+
+_LARGEST_CODE = 2**22
+"""The compiled kernels keep integers as floats, which hold them exactly up to 2^24."""
 
 
 def on_backend(table: Table, like: Array, dtype: str | None = None) -> Array:
@@ -39,6 +44,29 @@ class StateTable:
                 self._starts[key] = Table(self._row_of.ravel()[sites] * self._width)
             entries = entries + on_backend(self._starts[key], entries)
         return take_rows(on_backend(self._values, entries), entries)
+
+
+class KeepsNumbers:
+    """Tests changes of at most `longest` sites. The fixed numbers are digits of a few integers."""
+
+    def __init__(self, space: Space, longest: int) -> None:
+        codes, unit = [np.zeros(space.exists.shape, np.int64)], 1
+        for numbers in np.moveaxis(space.numbers, -1, 0):
+            base = 2 * longest * int(np.ptp(numbers)) + 1
+            if unit * base > _LARGEST_CODE:
+                codes, unit = [*codes, 0 * codes[0]], 1
+            codes[-1] += unit * (numbers - numbers.min())
+            unit *= base
+        parity = [] if space.parity is None else [(StateTable(space.parities), 2)]
+        self._codes_and_moduli = [(StateTable(x), 0) for x in codes] + parity
+
+    def __call__(self, sites: np.ndarray, old: Array, new: Array) -> Array:
+        """Whether a change of the states (..., k) of `sites` keeps the fixed numbers."""
+        xp, tests = backend_of(old).xp, []
+        for codes, modulus in self._codes_and_moduli:
+            change = xp.sum(codes(sites, new) - codes(sites, old), axis=-1)
+            tests.append((change % modulus if modulus else change) == 0)
+        return functools.reduce(operator.and_, tests)
 
 
 class Sums:

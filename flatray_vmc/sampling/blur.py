@@ -15,13 +15,15 @@ their products with sqrt(w), and those are smooth in the parameters. So such a s
 again in a state that is nudged off the node.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from flatray.backend import Array, backend_of, to_numpy, wants_static_shapes
+from flatray.backend import Array, Table, backend_of, wants_static_shapes
 from flatray.network.walk import Walk
 from flatray_vmc.physics.connections import Connector
+from flatray_vmc.physics.sums import on_backend
 from flatray_vmc.sampling.local import Local, LocalValues, connect
 from flatray_vmc.states.batch import Batch, find_machine
 from flatray_vmc.states.factored import Derivative, by_rows, times
@@ -35,8 +37,10 @@ class Weighted(NamedTuple):
     """Local values (B, operators). The first is the energy."""
     weights: np.ndarray
     """Their expectation is 1. A sample of weight 0 has no valid derivatives."""
-    derivatives: list[Derivative]
-    configs: np.ndarray
+    derivatives: list[list[Derivative]]
+    """In blocks of rows."""
+    configs: Array
+    """Placed like `Batch.held`."""
 
 
 def _moved(walk: Walk, connector: Connector, slot: Array) -> Array:
@@ -51,42 +55,56 @@ class Blur:
         """Samples near the configurations of `origins`, which stay."""
         batch, blur, reaches = origins, self._blur, [x for x in self._local.reaches if x.slots]
         if not blur or not reaches:
-            values, _, slices = self._local(batch, derivatives)
-            return Weighted(values, np.ones(len(values)), slices, batch.configs)
+            values, _, blocks = self._local(batch, derivatives)
+            return Weighted(values, np.ones(len(values)), blocks, batch.held)
         draws = uniforms / blur
         for reach in reaches:
             slot = np.floor(np.clip(draws / reach.share, -1, 1) * reach.slots).astype(np.int64)
-            batch = batch.at(to_numpy(batch.run(_moved, reach.connector, slot)).astype(np.int64))
+            batch = batch.at(batch.run(_moved, reach.connector, slot))
             draws = draws - reach.share
         found = self._local(batch, derivatives)
         resolved = (1000 * float(np.finfo(batch.psi.working_dtype).eps)) ** -2
-        if (on_node := ~(found.excess < resolved)).any():
-            found = self._beside_nodes(batch, found, on_node)
+        if len(on_node := np.flatnonzero(~(found.excess < resolved))):
+            found = Local(found.values.copy(), found.excess.copy(), [*map(list, found.derivatives)])
+            for start in range(0, len(on_node), batch.size):
+                self._mend(batch, found, on_node[start : start + batch.size])
         # A zero that no parameter lifts counts for nothing. Any other NaN is a fault.
         if (zero := ~np.isfinite(found.excess)).any():
             zero &= batch.log_abs() < origins.log_abs() - 10
         weights = np.where(zero, 0, 1 / (1 + blur * found.excess))
         values = np.where(zero[:, None], 0, found.values)
-        return Weighted(values, weights, found.derivatives, batch.configs)
+        return Weighted(values, weights, found.derivatives, batch.held)
 
-    def _beside_nodes(self, batch: Batch, found: Local, on_node: np.ndarray) -> Local:
-        psi, count, (rows,) = batch.psi.nudged, len(on_node), np.nonzero(on_node)
+    def _mend(self, batch: Batch, found: Local, on_node: np.ndarray) -> None:
+        """Put nudged samples in place of those with the numbers `on_node`: at most a piece."""
+        psi, rows, most = batch.psi.nudged, on_node, min(len(batch), batch.size)
         machine = batch.machine and find_machine(psi, "auto")
         if machine is None and wants_static_shapes(psi.parameters):  # One of two shapes.
-            few = min(count, max(16, count // 16))
-            rows = np.resize(rows, few if len(rows) <= few else count)
-        again = self._local(Batch(psi, batch.configs[rows], machine), bool(found.derivatives))
+            few = min(most, max(16, most // 16))
+            rows = np.resize(rows, few if len(rows) <= few else most)
+        again = self._local(Batch(psi, batch.configs[rows], machine), any(found.derivatives))
         scale = np.sqrt(_LARGEST_EXCESS / np.maximum(again.excess, _LARGEST_EXCESS))
-        source = np.where(on_node, count + np.cumsum(on_node) - 1, np.arange(count))
+        found.values[on_node] = (again.values * scale[:, None])[: len(on_node)]
+        found.excess[on_node] = (again.excess * scale**2)[: len(on_node)]
+        if any(found.derivatives):
+            factors, (slices,) = Table(scale), again.derivatives
+            slices = [times(s, on_backend(factors, s.values)) for s in slices]
+            _replace_rows(found.derivatives, on_node, slices)
 
-        def patched(old: Array, new: Array) -> Array:
-            backend = backend_of(old)
-            both = backend.xp.concat([old, backend.like(new, old, backend.dtype_name(old))])
-            return backend.take(both, backend.like(source, old), 0)
 
-        slices = [times(s, backend_of(s.values).like(scale, s.values)) for s in again.derivatives]
-        return Local(
-            patched(found.values, again.values * scale[:, None]),
-            patched(found.excess, again.excess * scale**2),
-            [by_rows(patched, *pair) for pair in zip(found.derivatives, slices, strict=True)],
-        )
+def _replace_rows(blocks: list[list[Derivative]], rows: np.ndarray, new: list[Derivative]) -> None:
+    """The first rows of `new` take the place of `rows`, which count through all blocks."""
+    lengths = [block[0].values.shape[0] for block in blocks]
+    sources = np.concatenate([np.arange(length) for length in lengths])
+    sources[rows] = np.repeat(lengths, lengths)[rows] + np.arange(len(rows))
+    table, end = Table(sources), 0
+
+    def patched(own: slice, old: Array, new: Array) -> Array:
+        backend = backend_of(old)
+        both = backend.xp.concat([old, backend.like(new, old, backend.dtype_name(old))])
+        return backend.take(both, on_backend(table, old)[own], 0)
+
+    for block, length in zip(blocks, lengths, strict=True):
+        own = slice(end, end := end + length)
+        if (sources[own] >= length).any():
+            block[:] = [by_rows(partial(patched, own), *x) for x in zip(block, new, strict=True)]

@@ -3,7 +3,7 @@
 import gc
 import itertools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
@@ -49,6 +49,8 @@ class Chunking:
     padded: bool
     size: int
     """Of the largest batch. It shrinks when memory runs out, and `map` then cuts the chunks."""
+    together: int = 1
+    """So many chunks can reside on a device at once, while one is being contracted."""
 
     @classmethod
     def eager(cls, psi: State, own: range, fitting: int, threads: int) -> "Chunking":
@@ -81,31 +83,42 @@ class Chunking:
         largest = max((chunk.size for chunk in chunks), default=0)
         return cls(tuple(chunks), max(1, min(threads, count)), padded, largest)
 
-    def map(self, work: Callable[[Chunk], T], sums: Sequence[np.ndarray] = ()) -> list[T]:
+    def _joined(self) -> Iterator[Chunk]:
+        for k in range(0, len(self.chunks), self.together):
+            first, last = self.chunks[k], self.chunks[k : k + self.together][-1]
+            walkers = range(first.walkers.start, last.walkers.stop)
+            yield Chunk(walkers, slice(first.own.start, last.own.stop), len(walkers))
+
+    def map(
+        self, work: Callable[[Chunk], T], sums: Sequence[np.ndarray] = (), resident: bool = False
+    ) -> list[T]:
         """`work` of each chunk. One that runs out of memory is done again in halves.
 
         So `work` must do no harm if repeated, except to its rows of `sums`, which are put back.
+        `resident` walkers come in joined chunks, which `work` must contract in pieces of `size`.
         """
+        joins = resident and self.together > 1
 
         def in_parts(chunk: Chunk) -> list[T]:
-            if chunk.size > self.size:
+            if chunk.size > self.size and not joins:
                 return [x for part in chunk.cut(self.size, self.padded) for x in in_parts(part)]
-            before = [x[chunk.own].copy() for x in sums]
+            size, before = min(chunk.size, self.size), [x[chunk.own].copy() for x in sums]
             try:
                 return [work(chunk)]
             except Exception as error:
-                if chunk.size == 1 or not is_out_of_memory(error):
+                if size == 1 or not is_out_of_memory(error):
                     raise
             gc.collect()  # Only here, outside the handler, has the error let go of its arrays.
             for x, rows in zip(sums, before, strict=True):
                 x[chunk.own] = rows
-            self.size = min(self.size, (chunk.size + 1) // 2)
+            self.size = min(self.size, (size + 1) // 2)
             warnings.warn(
-                f"Memory ran out in a chunk of {chunk.size} walkers, so the chunks now have "
+                f"Memory ran out in a chunk of {size} walkers, so the chunks now have "
                 f"{self.size}. A lower `memory` (compute.memory in a run file) avoids this.",
                 RuntimeWarning,
                 stacklevel=2,
             )
             return in_parts(chunk)
 
-        return [x for parts in on_threads(in_parts, self.chunks, self.threads) for x in parts]
+        chunks = tuple(self._joined()) if joins else self.chunks
+        return [x for parts in on_threads(in_parts, chunks, self.threads) for x in parts]

@@ -14,8 +14,11 @@ from typing import Any
 
 import numpy as np
 
+from flatray.backend import Array, Table, backend_of, to_numpy
+from flatray.network.walk import take_rows
 from flatray.sites import Site, name_of
 from flatray_vmc.physics import Space, Square
+from flatray_vmc.physics.sums import KeepsNumbers, on_backend, rows_of
 from flatray_vmc.states.batch import Batch
 
 _PRIOR = 16
@@ -25,6 +28,7 @@ _EXCHANGES = 3
 UNIFORMS = 4 * (1 + _EXCHANGES)
 """The random numbers that one walker's jumps take."""
 
+_BELOW_1 = np.nextafter(1.0, 0.0)
 
 _MOST_REDRAWN, _MOST_STATES = 6, 4096
 """The sites that are drawn anew together, and their joint states. There are at least three."""
@@ -49,11 +53,20 @@ def _flipped(site: Site) -> np.ndarray:
     return np.arange(site.dim)[::-1]
 
 
-def _drawn(weights: np.ndarray, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _drawn(weights: Array, uniforms: Array) -> tuple[Array, Array]:
     """A column of each row by its weight, and the rows' sums."""
-    ends = np.cumsum(weights, axis=1)
-    chosen = (ends <= uniforms[:, None] * ends[:, -1:]).sum(axis=1)
-    return np.minimum(chosen, weights.shape[1] - 1), ends[:, -1]
+    xp = backend_of(weights).xp
+    ends = xp.cumulative_sum(weights, axis=1)
+    return xp.sum(ends[:, :-1] <= uniforms[:, None] * ends[:, -1:], axis=1), ends[:, -1]
+
+
+def _entries(matrix: Array, rows: Array, columns: Array) -> Array:
+    return take_rows(backend_of(matrix).reshape(matrix, (-1,)), rows * matrix.shape[1] + columns)
+
+
+def _numbers(count: int, like: Array) -> Array:
+    backend = backend_of(like)
+    return backend.xp.arange(count, device=backend.device(like))
 
 
 class Jumps:
@@ -63,15 +76,18 @@ class Jumps:
         if isinstance(space.lattice, Square):
             grid = sites[0].reshape(space.lattice.shape)
             sites = [x.ravel() for x in (grid, grid[::-1], grid[:, ::-1], grid[::-1, ::-1])]
-        self._offsets = firsts[kinds]
+        self._offsets = Table(firsts[kinds])
         flipped = np.concatenate(list(map(_flipped, space.kinds)))
         kept = np.concatenate([np.arange(site.dim) for site in space.kinds])
         orders = (order for order in sites if (kinds[order] == kinds).all())
         images = sorted({(*order, *names) for order in orders for names in (kept, flipped)})
         # Each is its own inverse. The identity sorts first.
-        self._orders, self._names = np.hsplit(np.array(images[1:] or images), [space.n_sites])
+        orders_and_names = np.hsplit(np.array(images[1:] or images), [space.n_sites])
+        self._orders, self._names = map(Table, orders_and_names)
+        self._stays = KeepsNumbers(space, space.n_sites)
         labels = itertools.starmap(range, itertools.pairwise(firsts))
-        self._pairs = np.array([x for own in labels for x in itertools.combinations(own, 2)])
+        pairs = np.array([x for own in labels for x in itertools.combinations(own, 2)])
+        self._pairs = [Table(x) for x in pairs.T]
         self._sectors: dict[tuple[int, ...], tuple[Any, ...]] = {}
         self._moves = [self._image, *[self._exchange] * _EXCHANGES]
         if space.counts and (space.kinds[1:] or not name_of(space.kinds[0])):
@@ -81,54 +97,59 @@ class Jumps:
         self, batch: Batch, often: np.ndarray, uniforms: np.ndarray, power: float = 1.0
     ) -> Batch:
         """The walkers after an image and some exchanges, which keep |psi|^(2 power)."""
-        configs, log_abs = batch.configs, batch.log_abs()
-        for k, (*draws, threshold) in enumerate(uniforms.T.reshape(-1, 4, len(configs))):
-            new, hastings = self._moves[k](configs, often, *draws)
-            found = batch.at(new).log_abs()
-            taken = np.isfinite(found) & (
-                2 * power * (found - log_abs) > np.log(threshold / hastings)
+        configs, log_abs = batch.held, batch.keep(batch.log_amplitude()[1])
+        xp, (often, numbers) = backend_of(configs).xp, batch.send((often, uniforms.T))
+        for k, move in enumerate(self._moves):
+            *draws, threshold = (numbers[4 * k + i, :] for i in range(4))
+            new, hastings = move(configs, often, *draws)
+            found = batch.keep(batch.at(new).log_amplitude()[1])
+            taken = xp.isfinite(found) & (
+                2 * power * (found - log_abs) > xp.log(threshold / hastings)
             )
-            configs, log_abs = (
-                np.where(taken[:, None], new, configs),
-                np.where(taken, found, log_abs),
-            )
+            configs = xp.where(taken[:, None], new, configs)
+            log_abs = xp.where(taken, found, log_abs)
         return batch.at(configs)
 
-    def _image(
-        self, configs: np.ndarray, often: np.ndarray, *draws: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _image(self, configs: Array, often: Array, *draws: Array) -> tuple[Array, Array]:
+        backend, count = backend_of(configs), len(self._orders.host)
+        offsets, names = on_backend(self._offsets, configs), on_backend(self._names, configs)
         # Half stay, or a symmetric state would only ever alternate.
-        k = (2 * len(self._orders) * draws[0]).astype(int)
-        stays, k = k >= len(self._orders), k % len(self._orders)
-        moved = np.take_along_axis(configs, self._orders[k], axis=1)
-        new = self._names[k[:, None], moved + self._offsets]
-        stays |= ~self._space.contains(new)
-        return np.where(stays[:, None], configs, new), np.ones(len(configs))
+        k = backend.astype(2 * count * draws[0], backend.dtype_name(configs))
+        moves, k = k < count, k % count
+        order = take_rows(on_backend(self._orders, configs), k)
+        moved = _entries(configs, _numbers(configs.shape[0], configs)[:, None], order)
+        new = _entries(names, k[:, None], moved + offsets)
+        moves = moves & self._stays(np.arange(self._space.n_sites), configs, new)
+        return backend.xp.where(moves[:, None], new, configs), 1
 
-    def _exchange(
-        self, configs: np.ndarray, often: np.ndarray, *draws: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _exchange(self, configs: Array, often: Array, *draws: Array) -> tuple[Array, Array]:
         """Two labels a and b; a site with a where b is common, and one with b where a is.
 
         Returns the new configurations, and q(back) / q(forth). The choice of a and b depends only
         on how many sites have them, which the move keeps.
         """
-        labels = configs + self._offsets
-        counts = np.stack([(labels == s).sum(axis=1) for s in range(len(often))], axis=1)
-        pair, possible = _drawn(counts[:, self._pairs].prod(axis=2), draws[0])
-        a, b = self._pairs[pair].T
-        i, of_i = _drawn((labels == a[:, None]) * often[b], draws[1])
-        j, of_j = _drawn((labels == b[:, None]) * often[a], draws[2])
-        forth = often[b, i] / of_i * often[a, j] / of_j
-        back = often[b, j] / (of_i - often[b, i] + often[b, j])
-        back *= often[a, i] / (of_j - often[a, j] + often[a, i])
-        (rows,) = np.nonzero(possible)
-        labels[rows, i[rows]], labels[rows, j[rows]] = b[rows], a[rows]
-        return labels - self._offsets, back / forth
+        xp, labels = backend_of(configs).xp, configs + on_backend(self._offsets, configs)
+        counts = xp.stack([xp.sum(labels == s, axis=1) for s in range(often.shape[0])])
+        ways = rows_of(counts, self._pairs[0]) * rows_of(counts, self._pairs[1])
+        pair, _ = _drawn(xp.permute_dims(ways, (1, 0)), draws[0])
+        a, b = (take_rows(on_backend(x, configs), pair) for x in self._pairs)
+        i, of_i = _drawn((labels == a[:, None]) * take_rows(often, b), draws[1])
+        j, of_j = _drawn((labels == b[:, None]) * take_rows(often, a), draws[2])
+        a_i, a_j, b_i, b_j = (_entries(often, *x) for x in itertools.product((a, b), (i, j)))
+        forth = b_i / of_i * a_j / of_j
+        back = b_j / (of_i - b_i + b_j) * (a_i / (of_j - a_j + a_i))
+        # There may be no such sites, and in single precision a draw may round up to 1.
+        rows, sites = (_numbers(count, configs) for count in configs.shape)
+        exist = (_entries(labels, rows, i) == a) & (_entries(labels, rows, j) == b)
+        step = (exist * (b - a))[:, None]
+        return configs + step * (sites == i[:, None]) - step * (sites == j[:, None]), back / forth
 
-    def _redraw(
-        self, configs: np.ndarray, often: np.ndarray, *draws: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _redraw(self, configs: Array, often: Array, *draws: Array) -> tuple[Array, Array]:
+        """On the host, which lists the joint states of the kinds of site that turn up."""
+        new = self._redrawn(to_numpy(configs), [np.minimum(to_numpy(x), _BELOW_1) for x in draws])
+        return backend_of(configs).like(new, configs), 1
+
+    def _redrawn(self, configs: np.ndarray, draws: list[np.ndarray]) -> np.ndarray:
         """Some random sites take any of their joint states with the same numbers, all alike."""
         space, rows = self._space, np.arange(len(configs))[:, None]
         fitting = int(np.log(_MOST_STATES + 1) / np.log(space.dim))
@@ -153,7 +174,7 @@ class Jumps:
             where = own, sites[own[:, 0]]
             code = np.ravel_multi_index(tuple(configs[where].T), dims)
             new[where] = states[starts[code] + (draws[2][own[:, 0]] * sizes[code]).astype(int)]
-        return new, np.ones(len(configs))
+        return new
 
 
 def _by_sector(space: Space, sites: np.ndarray) -> tuple[Any, ...]:

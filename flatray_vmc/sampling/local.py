@@ -15,7 +15,7 @@ from flatray_vmc.physics import Observable, Operator, SiteOperators
 from flatray_vmc.physics.connections import Connections, Connector
 from flatray_vmc.physics.terms import Factor, Terms, move_of
 from flatray_vmc.sampling.moves import open_bonds, pairs_within_terms
-from flatray_vmc.states.batch import Batch
+from flatray_vmc.states.batch import Batch, joined
 from flatray_vmc.states.callbacks import in_double
 from flatray_vmc.states.factored import Derivative
 
@@ -25,7 +25,8 @@ class Local(NamedTuple):
     """(B, operators)"""
     excess: np.ndarray
     """The mean of |psi(new) / psi|^2 - 1 over a slot drawn from `LocalValues.reaches`, (B,)."""
-    derivatives: list[Derivative]
+    derivatives: list[list[Derivative]]
+    """In blocks of rows."""
 
 
 def precision_of(walk: Walk) -> str:
@@ -36,12 +37,12 @@ def connect(walk: Walk, connector: Connector) -> Connections:
     return connector.connect(backend_of(walk.like).xp.stack(walk.states), precision_of(walk))
 
 
-def _evaluated(walk: Walk, shared: tuple[Connector, bool], batched: Any) -> Local:
-    """Without the diagonal."""
+def _evaluated(walk: Walk, shared: tuple[Connector, bool], batched: Any) -> tuple[Any, Any]:
+    """The values without the diagonal and the excess; and the derivatives."""
     connections, precision = connect(walk, shared[0]), precision_of(walk)
     ratios, slices = walk.evaluate(connections.changes(), derivatives=shared[1])
     values = connections.local_values(ratios, precision)
-    return Local(values, connections.excess(ratios, precision), slices)
+    return (values, connections.excess(ratios, precision)), slices
 
 
 def _ratios(walk: Walk, groups: Sequence[Group], states: Sequence[Array]) -> list[Array]:
@@ -152,9 +153,14 @@ class LocalValues:
 
     def __call__(self, batch: Batch, derivatives: bool = False) -> Local:
         """The values are in double precision, on the host."""
-        values, excess, slices = batch.run(_evaluated, (self._connector, derivatives))
-        values = (self._connector.diagonal(batch.configs) + in_double(values))[:, -len(self._own) :]
-        return Local(self._with_others(batch, values), in_double(excess), slices)
+        pieces = batch.by_pieces(_evaluated, (self._connector, derivatives))
+        values, excess = joined([numbers for numbers, _ in pieces], batch.psi.parameters)
+        if backend_of(batch.held).has_double:
+            values = self._connector.diagonal(batch.held) + batch.keep(values)
+        else:
+            values = self._connector.diagonal(batch.configs) + in_double(values)
+        values = self._with_others(batch, in_double(values)[:, -len(self._own) :])
+        return Local(values, in_double(excess), [slices for _, slices in pieces])
 
     def _with_others(self, batch: Batch, values: np.ndarray) -> np.ndarray:
         if not self._others:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flatray.backend import Array, backend_of, to_numpy
+from flatray.backend import Array, backend_of
 from flatray.network.walk import Group, Walk, take_rows, with_digit
 from flatray_vmc.physics import Hamiltonian, Operator, Space, Square
 from flatray_vmc.physics.connections import Connector
@@ -147,11 +147,12 @@ class MetropolisRule:
 
     def sweep(
         self, batch: Batch, tables: Tables, uniforms: np.ndarray, power: float = 1.0
-    ) -> np.ndarray:
+    ) -> Array:
         """One sweep from `uniforms` (B, groups), which samples |psi|^(2 power).
 
         A state with a `screen` takes twice as many numbers.
-        Returns, per walker, the moves offered, the moves taken and the ratios that were not finite.
+        Returns, per walker, the moves offered, the moves taken and the ratios that were not finite,
+        placed like `batch.held`.
         """
         if not self.groups:
             return np.zeros((len(uniforms), 3), np.int64)
@@ -177,8 +178,8 @@ class MetropolisRule:
                 np.full(len(logs), power),
                 *(np.log(x) / 2 for x in second),
             )
-            found = to_numpy(batch.run(_sweep, shared, batched))
-        batch.configs = found[:, :-3].astype(np.int64)
+            found = batch.keep(batch.run(_sweep, shared, batched))
+        batch.move_to(found[:, :-3])
         return found[:, -3:]
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from flatray.backend import place_of, to_numpy
+from flatray.backend import Array, place_of, to_numpy
 from flatray.lanes import Machine
 from flatray_vmc.memory import Budget, OnHost
 from flatray_vmc.parallel import available_threads, world
@@ -20,7 +20,7 @@ from flatray_vmc.sampling.own_moves import tried
 from flatray_vmc.sampling.streams import Purpose, Stream
 from flatray_vmc.states import State
 from flatray_vmc.states.adapter import as_state
-from flatray_vmc.states.batch import Batch, find_machine
+from flatray_vmc.states.batch import Batch, find_machine, resides
 
 Callback = Callable[[], object]
 
@@ -57,7 +57,7 @@ class Tempering(NamedTuple):
         return np.exp(2 * (1 - self.power) * (log_abs.astype(float) - self.log_scale))
 
     def of(self, batch: Batch) -> np.ndarray:
-        return np.ones(len(batch.configs)) if self.power == 1 else self.weights(batch.log_abs())
+        return np.ones(len(batch)) if self.power == 1 else self.weights(batch.log_abs())
 
 
 class MarkovChains:
@@ -121,23 +121,32 @@ class MarkovChains:
         groups = [*(local or self.local_energies).slots, *self.moves.groups]
         return psi.bytes_for_changes(groups, derivatives=derivatives)
 
-    def fit(self, per_walker: int, needs: Mapping[str, int], psi: State) -> None:
-        """Size the chunks, given the bytes of a walker at work and the other needs."""
-        per_walker += self.bytes_per_sweep
+    def fit(self, per_walker: int, needs: Mapping[str, int], psi: State, beside: int = 0) -> None:
+        """Size the chunks, given the other needs and the bytes of a walker's contraction.
+
+        A walker also takes `beside` bytes outside of that, as for the values of observables.
+        """
+        per_walker += (beside := beside + self.bytes_per_sweep)
         needs = {**needs, **self.needs_beside_chunks}
         self.budget.require(
             {**needs, "one walker's contraction: lower chi or bond_dim": per_walker}
         )
-        fitting = (spare := self.budget.spare(needs)[0]) // per_walker
+        spare, on_host = self.budget.spare(needs)
+        fitting = spare // per_walker
         threads = self.options.threads or available_threads(self.ranks)
         machine, self._fitting = find_machine(psi, self.options.kernels), fitting
         if machine is not None and self.options.kernels == "compiled":
             whole = f"the contraction of {machine.lanes} walkers at once: use kernels='auto'"
             self.budget.require({**needs, whole: machine.lanes * per_walker})
-        if machine := self.machine_of(psi):
+        machine, waiting = self.machine_of(psi), 0
+        if machine:
             self.chunking = Chunking.compiled(machine.lanes, self.own, fitting, threads)
         else:
-            self.chunking = Chunking.eager(psi, self.own, fitting, threads)
+            if resides(psi, None):  # Up to a quarter of the room is for those that wait their turn.
+                waiting = min(self.most, min(spare - per_walker, on_host) // (4 * beside))
+                spare -= waiting * beside
+            self.chunking = Chunking.eager(psi, self.own, spare // per_walker, threads)
+            self.chunking.together += waiting // max(1, self.chunking.size)
         in_flight = max(self.chunking.size, machine.lanes if machine else 0) * self.chunking.threads
         self.estimated_bytes = self.budget.total - spare + in_flight * per_walker
 
@@ -145,6 +154,13 @@ class MarkovChains:
         """After `fit`. A compiled walk holds a whole vector of walkers, which may not fit."""
         machine = find_machine(psi, self.options.kernels)
         return machine if machine is not None and machine.lanes <= self._fitting else None
+
+    def batch(self, psi: State, configs: np.ndarray) -> Batch:
+        """After `fit`."""
+        return Batch(psi, configs, self.machine_of(psi), self.chunking.size)
+
+    def resides(self, psi: State) -> bool:
+        return resides(psi, self.machine_of(psi))
 
     def start(self, psi: State, start: Any, step: int) -> np.ndarray:
         """Configurations of non-zero amplitude."""
@@ -187,16 +203,16 @@ class MarkovChains:
 
     def log_abs(self, psi: State, configs: np.ndarray) -> np.ndarray:
         """log|psi| of all walkers."""
-        machine = self.machine_of(psi)
 
         def work(chunk: Chunk) -> np.ndarray:
             try:
-                values = Batch(psi, chunk.pad(configs[chunk.walkers]), machine).log_abs()
+                values = self.batch(psi, chunk.pad(configs[chunk.walkers])).log_abs()
             except (np.linalg.LinAlgError, FloatingPointError):
                 return np.full(len(chunk.walkers), np.nan)
             return values[: len(chunk.walkers)]
 
-        return self.ranks.gather(np.concatenate([np.zeros(0), *self.chunking.map(work)]))
+        found = self.chunking.map(work, resident=self.resides(psi))
+        return self.ranks.gather(np.concatenate([np.zeros(0), *found]))
 
     def advance(
         self,
@@ -219,13 +235,14 @@ class MarkovChains:
         """
         sweeps = sweeps or self.sweeps
         tables = tables or self.moves.proposals(configs)
-        sites, machine = self.space.n_sites, self.machine_of(psi)
+        sites = self.space.n_sites
         per_sweep = len(self.moves.groups) * (1 + (psi.screen is not None))
 
         def work(chunk: Chunk) -> np.ndarray:
             count = len(chunk.walkers)
             counts = np.zeros((chunk.size, 3), np.int32)
-            batch = Batch(psi, chunk.pad(configs[chunk.walkers]), machine)
+            batch = self.batch(psi, chunk.pad(configs[chunk.walkers]))
+            events: Array = 0
             try:
                 for position in positions:
                     for sweep in range(position * sweeps, (position + 1) * sweeps):
@@ -236,16 +253,16 @@ class MarkovChains:
                             rng = stream.generator(sweep, chunk.walkers.start << 32, part)
                             batch = tried(batch, proposal, rng, power)
                         uniforms = stream.uniforms(sweep, chunk.walkers, per_sweep)
-                        events = self.moves.sweep(batch, tables, chunk.pad(uniforms), power)
-                        # Hot chains also stand on rounding errors, where a ratio may be 0 / 0.
-                        counts += events * np.array([1, 1, power >= 0.5], np.int32)
+                        events += self.moves.sweep(batch, tables, chunk.pad(uniforms), power)
                     if visit is not None:
                         counts[:count, 2] += ~visit(batch, chunk, position)
             except (np.linalg.LinAlgError, FloatingPointError):
                 counts[:, 2] = 1
+            # Hot chains also stand on rounding errors, where a ratio may be 0 / 0.
+            counts += to_numpy(events) * np.array([1, 1, power >= 0.5], np.int32)
             return np.hstack([batch.configs.astype(np.uint8), counts.view(np.uint8)])[:count]
 
-        found = self.chunking.map(work, sums)
+        found = self.chunking.map(work, sums, self.resides(psi))
         rows = self.ranks.gather(np.concatenate([np.zeros((0, sites + 12), np.uint8), *found]))
         offered, taken, faults = np.ascontiguousarray(rows[:, sites:]).view(np.int32).T
         acceptance = float(taken.sum() / max(1, offered.sum()))

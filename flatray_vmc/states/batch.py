@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
@@ -66,9 +66,34 @@ def _from_the_start(shared: Any, batched: Any) -> Any:
     return task(contraction.walk(columns(configs)), shared, batched)
 
 
-def _on_device(task: Task, contraction: Contraction, given: Uploaded) -> Any:
-    shared, batched = given.tree()
-    return _from_the_start((task, contraction, shared), batched)
+def _on_device(task: Task, contraction: Contraction, shared: Uploaded, batched: Any) -> Any:
+    return _from_the_start((task, contraction, shared.tree()), batched)
+
+
+def _rows(tree: Any, rows: slice, like: Array) -> Any:
+    arrays, structure = lanes.flatten(tree, type(like))
+    return lanes.unflatten(structure, [x[rows, ...] for x in arrays])
+
+
+def joined(pieces: Sequence[Any], like: Array) -> Any:
+    """Nested arrays with the rows of all `pieces`."""
+    if len(pieces) == 1:
+        return pieces[0]
+    arrays, structures = zip(*(lanes.flatten(x, type(like)) for x in pieces), strict=True)
+    concat = backend_of(like).xp.concat
+    return lanes.unflatten(structures[0], [concat(x) for x in zip(*arrays, strict=True)])
+
+
+def _is_recorded(psi: State, machine: lanes.Machine | None) -> bool:
+    if machine is not None:
+        return psi.recordable is not None
+    replays = backend_of(psi.parameters).compiles or not psi.amplitude_place.on_cpu
+    return replays and psi.replayable is not None
+
+
+def resides(psi: State, machine: lanes.Machine | None) -> bool:
+    """Whether the walkers of `psi` stay on its device from one task to the next."""
+    return machine is None and _is_recorded(psi, None) and psi.screen is None
 
 
 def _log_amplitude(walk: Walk, shared: Any, batched: Any) -> tuple[Array, Array]:
@@ -92,16 +117,57 @@ class _SkippingWalk(FullRecomputeWalk):
         return Batch(self._psi, configs, self._machine).log_amplitude()
 
     def _derivatives(self) -> list[JacobianBlock]:
-        return Batch(self._psi, self.configs, self._machine).recorded(_derivatives)
+        return Batch(self._psi, self.configs, self._machine).recorded(_derivatives)[0]
 
 
 class Batch:
-    """An eager walk lasts from one task to the next. A recorded one starts anew from `configs`."""
+    """An eager walk lasts from one task to the next. A recorded one starts anew from `configs`.
+
+    Walkers that reside on a device are contracted there in pieces of `size`. All pieces share each
+    copy to the device and back.
+    """
 
     def __init__(
-        self, psi: State, configs: np.ndarray, machine: lanes.Machine | None = None
+        self,
+        psi: State,
+        configs: Array,
+        machine: lanes.Machine | None = None,
+        size: int | None = None,
     ) -> None:
-        self.psi, self.configs, self.machine = psi, configs, machine
+        self.psi, self.machine, self.size = psi, machine, size or max(1, configs.shape[0])
+        self._resides = resides(psi, machine)
+        self.move_to(configs)
+
+    def __len__(self) -> int:
+        return self.held.shape[0]
+
+    def move_to(self, configs: Array) -> None:
+        """Follow a walk that has swept."""
+        self._on_host = None
+        if not self._resides or isinstance(configs, np.ndarray):
+            configs = self._on_host = np.ascontiguousarray(to_numpy(configs), np.int64)
+        self.held = self.send(configs)
+        """The configurations, where the walkers reside."""
+
+    @property
+    def configs(self) -> np.ndarray:
+        """On the host."""
+        if self._on_host is None:
+            self._on_host = to_numpy(self.held).astype(np.int64)
+        return self._on_host
+
+    def send(self, tree: Any) -> Any:
+        """Host arrays, placed like `held`, and in double precision if that exists there."""
+        if not self._resides:
+            return tree
+        like = self.psi.parameters
+        return Uploaded.of(
+            tree, like, "float64" if backend_of(like).has_double else "float32"
+        ).tree()
+
+    def keep(self, result: Array) -> Array:
+        """Placed like `held`."""
+        return result if self._resides else to_numpy(result)
 
     @functools.cached_property
     def _walk(self) -> Walk:
@@ -117,38 +183,45 @@ class Batch:
             psi = psi.with_parameters(to_numpy(psi.parameters))
         return psi.begin(self.configs)
 
-    def recorded(self, task: Task, shared: Any = (), batched: Any = ()) -> Any:
-        psi, batched = self.psi, (self.configs, batched)
+    def recorded(self, task: Task, shared: Any = (), batched: Any = ()) -> list[Any]:
+        """The result of each piece."""
+        psi, like, batched = self.psi, self.psi.parameters, (self.held, batched)
         if self.machine is not None:
             shared = task, psi.recordable, shared
-            return lanes.call(_from_the_start, shared, batched, self.machine)
+            return [lanes.call(_from_the_start, shared, batched, self.machine)]
         precision = np.finfo(psi.working_dtype).dtype.name
-        given = Uploaded.of((shared, batched), psi.parameters, precision)
-        return replay.call(_on_device, psi.parameters, task, psi.replayable, given)
+        shared, batched = (Uploaded.of(x, like, precision) for x in (shared, batched))
+        call = functools.partial(replay.call, _on_device, like, task, psi.replayable, shared)
+        batched, count, size = batched.tree(), len(self), self.size
+        if count <= size:
+            return [call(batched)]
+        # One graph serves all pieces, since the last reaches back to be as large as the others.
+        starts = (min(start, count - size) for start in range(0, count, size))
+        pieces = [call(_rows(batched, slice(start, start + size), like)) for start in starts]
+        if repeated := -count % size:
+            pieces[-1] = _rows(pieces[-1], slice(repeated, size), like)
+        return pieces
 
-    @property
-    def _is_recorded(self) -> bool:
-        if self.machine is not None:
-            return self.psi.recordable is not None
-        replays = backend_of(self.psi.parameters).compiles or not self.psi.amplitude_place.on_cpu
-        return replays and self.psi.replayable is not None
-
-    def at(self, configs: np.ndarray) -> "Batch":
-        return Batch(self.psi, configs, self.machine)
+    def at(self, configs: Array) -> "Batch":
+        return Batch(self.psi, configs, self.machine, self.size)
 
     def run(self, task: Task, shared: Any = (), batched: Any = ()) -> Any:
         """The arguments are host arrays. The results stay on the backend that made them."""
-        if self._is_recorded and self.psi.screen is None:
+        return joined(self.by_pieces(task, shared, batched), self.psi.parameters)
+
+    def by_pieces(self, task: Task, shared: Any = (), batched: Any = ()) -> list[Any]:
+        """`run`, for results that are too large to be copied."""
+        if _is_recorded(self.psi, self.machine) and self.psi.screen is None:
             return self.recorded(task, shared, batched)
         like = self._walk.like
         backend, (arrays, structure) = backend_of(like), lanes.flatten((shared, batched))
         dtypes = (backend.dtype_name(like) if x.dtype.kind == "f" else None for x in arrays)
         arrays = [backend.like(x, like, dtype) for x, dtype in zip(arrays, dtypes, strict=True)]
-        return task(self._walk, *lanes.unflatten(structure, arrays))
+        return [task(self._walk, *lanes.unflatten(structure, arrays))]
 
     def log_amplitude(self) -> tuple[Array, Array]:
-        if self._is_recorded:
-            return self.recorded(_log_amplitude)
+        if _is_recorded(self.psi, self.machine):
+            return joined(self.recorded(_log_amplitude), self.psi.parameters)
         return self.psi.for_sampling.eager_log_amplitude(self.configs)
 
     def derivatives(self) -> list[JacobianBlock]:

@@ -18,4 +18,5 @@ def local_values(psi, configs, operators, kernels="eager"):
 def blurred_samples(origins, H, blur, uniforms):
     """Local energies, weights and derivatives."""
     found = Blur(LocalValues(H), blur)(origins, uniforms, derivatives=True)
-    return found._replace(values=found.values[:, 0])
+    (slices,) = found.derivatives
+    return found._replace(values=found.values[:, 0], derivatives=slices)

@@ -73,6 +73,33 @@ def test_reads_and_uploads_do_not_grow_with_the_lattice(name):
     assert large.launches < large.kernels / 3
 
 
+@pytest.mark.parametrize("iterations", [0, pytest.param(8, marks=pytest.mark.slow)])
+def test_nor_with_the_number_of_chunks(iterations):
+    """Larger lattices have smaller chunks."""
+    from benchmarks.counting import count_step
+
+    case = system("exact", (2, 3), "float32")
+    one, many = (count_step(*case, 32, iterations, jumps=True, chunk=size) for size in (32, 5))
+    assert (one.reads, one.uploads) == (many.reads, many.uploads)
+    assert many.kernels > 3 * one.kernels
+
+
+def test_sweeps_and_jumps_read_nothing():
+    from benchmarks.counting import counting, on_meta
+    from flatray_vmc.sampling.streams import Purpose, Stream
+
+    psi, hamiltonian = system("exact", (2, 3), "float32")
+    configs, stream, reads = np.repeat(psi.space.example, 16, 0), Stream(0, Purpose.MEASURE), []
+    with counting() as counter:
+        sampler = MarkovChains(psi := on_meta(psi), hamiltonian, Sampling(samples=16), 1)
+        sampler.fit(sampler.bytes_of(psi), {}, psi)
+        for sweeps in (2, 1, 5):  # The first call checks its graphs.
+            counter.restart()
+            sampler.advance(psi, configs, stream, range(1), sweeps=sweeps)
+            reads.append(counter.counts.reads)
+    assert reads[1:] == [2, 2]  # The walkers, and their counts.
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ANSATZES)
 def test_nor_do_those_of_a_measurement(name):
@@ -103,6 +130,21 @@ def test_the_iterative_solver_reads_rarely_and_uploads_nothing_more():
 
     short, long = (count_step(*system("peps", (2, 3)), 16, iterations=n) for n in (8, 24))
     assert (long.reads - short.reads, long.uploads - short.uploads) == (2, 0)
+
+
+def test_the_longest_solve_stays_below_50_reads():
+    from benchmarks.counting import counting
+    from flatray_vmc.optimizers.conjugate_gradients import System, conjugate_gradients
+    from flatray_vmc.optimizers.solvers import MAX_ITERATIONS
+    from flatray_vmc.parallel import Ranks
+
+    with counting() as counter:
+        b = Place("torch", "float64", "meta").put(np.ones(2))
+        counter.restart()
+        never_done = System(lambda x: x, lambda x: x, lambda *pairs: b)
+        _, done, _ = conjugate_gradients(never_done, b, None, 1e-6, MAX_ITERATIONS, Ranks())
+    assert done == MAX_ITERATIONS
+    assert counter.counts.reads <= 32
 
 
 def optimised(psi, hamiltonian, **options):
@@ -147,6 +189,65 @@ def test_a_measurement_equals_that_on_numpy(graphs):
     found, expected = (fv.measure(x, hamiltonian, **options).mean for x in (on_torch(psi), psi))
     assert graphs
     assert found == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize("name", slow_unless("exact"))
+def test_walkers_in_pieces_give_the_steps_of_numpy(name, graphs):
+    """Eight walkers in pieces of three, of which the last two overlap."""
+    from benchmarks.counting import chunks_of
+
+    psi, hamiltonian = system(name, (2, 3))
+    with chunks_of(psi, 3):
+        assert_as_on_numpy(psi, hamiltonian, sweeps=2)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Memory ran out")
+@pytest.mark.parametrize("trouble", [None, "few fit", "memory runs out"])
+def test_and_its_measurement(trouble, graphs, monkeypatch):
+    import torch
+
+    from benchmarks.counting import chunks_of
+    from flatray_vmc.sampling.chunks import Chunking
+
+    psi, hamiltonian = system("peps", (4, 4))
+    o, joined, call = fv.SiteOperators(psi.space), Chunking._joined, replay.call
+    options = {"samples": 28, "walkers": 14, "burn_in": 1}
+    options["observables"] = {**fv.observables.build(psi.space, "density"), "hop": o.hop(0, 9)}
+
+    def numbers(psi):
+        found = fv.measure(psi, hamiltonian, **options)
+        means = (x.mean for x in found.observables.values())
+        return np.hstack([found.mean, found.chi_check.difference, *map(np.ravel, means)])
+
+    def few_fit(self):
+        self.together = 3
+        return joined(self)
+
+    def memory_runs_out(function, like, task, *args):
+        if task.__name__ == "_evaluated" and len(args[-1][0]) > 2:
+            raise torch.OutOfMemoryError("CUDA out of memory")
+        return call(function, like, task, *args)
+
+    expected = numbers(psi)
+    if trouble == "few fit":
+        monkeypatch.setattr(Chunking, "_joined", few_fit)
+    elif trouble:
+        monkeypatch.setattr(replay, "call", memory_runs_out)
+    with chunks_of(psi, 4):
+        np.testing.assert_allclose(numbers(on_torch(psi)), expected, rtol=1e-6, atol=1e-6)
+
+
+def test_an_exchange_keeps_the_numbers_if_its_draws_round_up_to_one():
+    from flatray_vmc.sampling.jumps import Jumps, frequencies
+
+    space = system("exact", (2, 3))[0].space
+    configs = space.enumerate()
+    for draws in itertools.product([0.5, 1.0], repeat=3):
+        draws = [np.full(len(configs), x) for x in draws]
+        with np.errstate(all="ignore"):
+            new, _ = Jumps(space)._exchange(configs, frequencies(space, configs), *draws)
+        assert space.contains(new).all()
 
 
 def _raising(run, x):
@@ -209,9 +310,11 @@ def test_large_networks_leave_room_for_large_chunks(network, memory):
         assert plan_steps(psi, sampler, Optimizer()).chunk >= 128
 
 
-@pytest.mark.parametrize("on_nodes", [3, 20])
-def test_samples_on_nodes_are_those_of_numpy(on_nodes, graphs, monkeypatch):
-    """A few are evaluated again in a small batch, and many in a whole one."""
+@pytest.mark.parametrize(
+    ("on_nodes", "piece", "again"), [(3, 40, [16]), (20, 40, [40]), (20, 18, [18, 16])]
+)
+def test_samples_on_nodes_are_those_of_numpy(on_nodes, piece, again, graphs, monkeypatch):
+    """A few are evaluated again in a small batch, and many in whole pieces."""
     from flatray_vmc.sampling.blur import Blur
     from flatray_vmc.sampling.local import LocalValues
     from flatray_vmc.states.batch import Batch
@@ -228,12 +331,14 @@ def test_samples_on_nodes_are_those_of_numpy(on_nodes, graphs, monkeypatch):
         LocalValues, "__call__", lambda *x: sizes.append(len(x[1].configs)) or evaluate(*x)
     )
     with np.errstate(all="ignore"):
-        found, expected = (blur(Batch(x, configs), np.ones(40), True) for x in (on_torch(psi), psi))
-    assert sizes == [40, 16 if on_nodes < 16 else 40, 40, on_nodes]
+        batches = Batch(on_torch(psi), configs, size=piece), Batch(psi, configs)
+        found, expected = (blur(batch, np.ones(40), True) for batch in batches)
+    assert sizes == [40, *again, 40, on_nodes]
     np.testing.assert_allclose(found.weights, expected.weights, rtol=1e-6)
     np.testing.assert_allclose(found.values, expected.values, rtol=1e-6)
-    for a, b in zip(found.derivatives, expected.derivatives, strict=True):
-        np.testing.assert_allclose(to_numpy(a.values), b.values, rtol=1e-6, atol=1e-6)
+    for *blocks, whole in zip(*found.derivatives, *expected.derivatives, strict=True):
+        values = np.concatenate([to_numpy(x.values) for x in blocks])
+        np.testing.assert_allclose(values, whole.values, rtol=1e-6, atol=1e-6)
 
 
 def test_the_fit_can_avoid_double_precision(monkeypatch):
