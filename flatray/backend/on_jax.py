@@ -94,6 +94,9 @@ class JaxBackend(Backend):
         return jnp.take(x, positions, axis=axis, mode="clip")
 
     def matmul(self, a: Array, b: Array) -> Array:
+        if self.is_traced(a) and jax.default_backend() == "cpu":
+            # XLA would fold a transposition into the product, which is then up to 8 times slower.
+            a = jax.lax.optimization_barrier(a)
         # The default on recent GPUs is TF32, which keeps three digits.
         return jnp.matmul(a, b, precision="highest")
 

@@ -14,7 +14,7 @@ from flatray_vmc.sampling.sampler import Advance, fault_at, replace_walkers
 from flatray_vmc.sampling.statistics import estimate
 from flatray_vmc.sampling.streams import Purpose, Stream
 from flatray_vmc.states import State
-from flatray_vmc.states.batch import Batch, joined
+from flatray_vmc.states.batch import Batch
 from flatray_vmc.states.factored import Derivative, Factored, by_rows, width
 
 _ATTEMPTS = 3
@@ -74,7 +74,7 @@ def draw(
         if count < chunk.size:  # A padded chunk is a single block.
             blocks = [[by_rows(lambda x: x[:count, ...], s) for s in blocks[0]]]
         blocks = [list(map(_with_own_choice, slices)) for slices in blocks]
-        norms = to_numpy(joined([_squared_norms(psi, x) for x in blocks], psi.parameters)).real
+        norms = to_numpy(walkers.joined([_squared_norms(psi, x) for x in blocks])).real
         norms, moved = np.where(weights[:count] == 0, 0, norms), to_numpy(moved)[:count]
         batch = _Piece(moved.astype(np.int64), values[:count, 0], weights[:count], norms, blocks)
         batches[chunk.own.start, position % sampler.length] = batch

@@ -97,21 +97,20 @@ class Chunking:
         So `work` must do no harm if repeated, except to its rows of `sums`, which are put back.
         `resident` walkers come in joined chunks, which `work` must contract in pieces of `size`.
         """
-        joins = resident and self.together > 1
 
         def in_parts(chunk: Chunk) -> list[T]:
-            if chunk.size > self.size and not joins:
+            if chunk.size > self.size * (self.together if resident else 1):
                 return [x for part in chunk.cut(self.size, self.padded) for x in in_parts(part)]
             size, before = min(chunk.size, self.size), [x[chunk.own].copy() for x in sums]
             try:
                 return [work(chunk)]
             except Exception as error:
-                if size == 1 or not is_out_of_memory(error):
+                if chunk.size == 1 or not is_out_of_memory(error):
                     raise
             gc.collect()  # Only here, outside the handler, has the error let go of its arrays.
             for x, rows in zip(sums, before, strict=True):
                 x[chunk.own] = rows
-            self.size = min(self.size, (size + 1) // 2)
+            self.size, self.together = min(self.size, (size + 1) // 2), 1
             warnings.warn(
                 f"Memory ran out in a chunk of {size} walkers, so the chunks now have "
                 f"{self.size}. A lower `memory` (compute.memory in a run file) avoids this.",
@@ -120,5 +119,5 @@ class Chunking:
             )
             return in_parts(chunk)
 
-        chunks = tuple(self._joined()) if joins else self.chunks
+        chunks = tuple(self._joined()) if resident and self.together > 1 else self.chunks
         return [x for parts in on_threads(in_parts, chunks, self.threads) for x in parts]

@@ -57,7 +57,12 @@ def _drawn(weights: Array, uniforms: Array) -> tuple[Array, Array]:
     """A column of each row by its weight, and the rows' sums."""
     xp = backend_of(weights).xp
     ends = xp.cumulative_sum(weights, axis=1)
-    return xp.sum(ends[:, :-1] <= uniforms[:, None] * ends[:, -1:], axis=1), ends[:, -1]
+    passed = ends[:, :-1] <= uniforms[:, None] * ends[:, -1:]
+    return xp.sum(_as(passed, _numbers(0, ends)), axis=1), ends[:, -1]
+
+
+def _as(x: Array, like: Array) -> Array:
+    return backend_of(x).astype(x, backend_of(like).dtype_name(like))
 
 
 def _entries(matrix: Array, rows: Array, columns: Array) -> Array:
@@ -111,16 +116,16 @@ class Jumps:
         return batch.at(configs)
 
     def _image(self, configs: Array, often: Array, *draws: Array) -> tuple[Array, Array]:
-        backend, count = backend_of(configs), len(self._orders.host)
+        xp, count = backend_of(configs).xp, len(self._orders.host)
         offsets, names = on_backend(self._offsets, configs), on_backend(self._names, configs)
         # Half stay, or a symmetric state would only ever alternate.
-        k = backend.astype(2 * count * draws[0], backend.dtype_name(configs))
+        k = _as(2 * count * draws[0], configs)
         moves, k = k < count, k % count
         order = take_rows(on_backend(self._orders, configs), k)
         moved = _entries(configs, _numbers(configs.shape[0], configs)[:, None], order)
         new = _entries(names, k[:, None], moved + offsets)
         moves = moves & self._stays(np.arange(self._space.n_sites), configs, new)
-        return backend.xp.where(moves[:, None], new, configs), 1
+        return xp.where(moves[:, None], new, configs), 1
 
     def _exchange(self, configs: Array, often: Array, *draws: Array) -> tuple[Array, Array]:
         """Two labels a and b; a site with a where b is common, and one with b where a is.
@@ -129,20 +134,20 @@ class Jumps:
         on how many sites have them, which the move keeps.
         """
         xp, labels = backend_of(configs).xp, configs + on_backend(self._offsets, configs)
-        counts = xp.stack([xp.sum(labels == s, axis=1) for s in range(often.shape[0])])
+        counts = xp.stack([xp.sum(_as(labels == s, often), axis=1) for s in range(often.shape[0])])
         ways = rows_of(counts, self._pairs[0]) * rows_of(counts, self._pairs[1])
         pair, _ = _drawn(xp.permute_dims(ways, (1, 0)), draws[0])
         a, b = (take_rows(on_backend(x, configs), pair) for x in self._pairs)
-        i, of_i = _drawn((labels == a[:, None]) * take_rows(often, b), draws[1])
-        j, of_j = _drawn((labels == b[:, None]) * take_rows(often, a), draws[2])
+        i, of_i = _drawn(_as(labels == a[:, None], often) * take_rows(often, b), draws[1])
+        j, of_j = _drawn(_as(labels == b[:, None], often) * take_rows(often, a), draws[2])
         a_i, a_j, b_i, b_j = (_entries(often, *x) for x in itertools.product((a, b), (i, j)))
         forth = b_i / of_i * a_j / of_j
         back = b_j / (of_i - b_i + b_j) * (a_i / (of_j - a_j + a_i))
         # There may be no such sites, and in single precision a draw may round up to 1.
         rows, sites = (_numbers(count, configs) for count in configs.shape)
         exist = (_entries(labels, rows, i) == a) & (_entries(labels, rows, j) == b)
-        step = (exist * (b - a))[:, None]
-        return configs + step * (sites == i[:, None]) - step * (sites == j[:, None]), back / forth
+        signs = _as(sites == i[:, None], configs) - _as(sites == j[:, None], configs)
+        return configs + signs * (_as(exist, configs) * (b - a))[:, None], back / forth
 
     def _redraw(self, configs: Array, often: Array, *draws: Array) -> tuple[Array, Array]:
         """On the host, which lists the joint states of the kinds of site that turn up."""

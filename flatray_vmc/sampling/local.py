@@ -15,7 +15,7 @@ from flatray_vmc.physics import Observable, Operator, SiteOperators
 from flatray_vmc.physics.connections import Connections, Connector
 from flatray_vmc.physics.terms import Factor, Terms, move_of
 from flatray_vmc.sampling.moves import open_bonds, pairs_within_terms
-from flatray_vmc.states.batch import Batch, joined
+from flatray_vmc.states.batch import Batch
 from flatray_vmc.states.callbacks import in_double
 from flatray_vmc.states.factored import Derivative
 
@@ -154,7 +154,7 @@ class LocalValues:
     def __call__(self, batch: Batch, derivatives: bool = False) -> Local:
         """The values are in double precision, on the host."""
         pieces = batch.by_pieces(_evaluated, (self._connector, derivatives))
-        values, excess = joined([numbers for numbers, _ in pieces], batch.psi.parameters)
+        values, excess = batch.joined([numbers for numbers, _ in pieces])
         if backend_of(batch.held).has_double:
             values = self._connector.diagonal(batch.held) + batch.keep(values)
         else:

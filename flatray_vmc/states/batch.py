@@ -70,18 +70,9 @@ def _on_device(task: Task, contraction: Contraction, shared: Uploaded, batched: 
     return _from_the_start((task, contraction, shared.tree()), batched)
 
 
-def _rows(tree: Any, rows: slice, like: Array) -> Any:
-    arrays, structure = lanes.flatten(tree, type(like))
+def _rows(tree: Any, rows: slice, kind: type) -> Any:
+    arrays, structure = lanes.flatten(tree, kind)
     return lanes.unflatten(structure, [x[rows, ...] for x in arrays])
-
-
-def joined(pieces: Sequence[Any], like: Array) -> Any:
-    """Nested arrays with the rows of all `pieces`."""
-    if len(pieces) == 1:
-        return pieces[0]
-    arrays, structures = zip(*(lanes.flatten(x, type(like)) for x in pieces), strict=True)
-    concat = backend_of(like).xp.concat
-    return lanes.unflatten(structures[0], [concat(x) for x in zip(*arrays, strict=True)])
 
 
 def _is_recorded(psi: State, machine: lanes.Machine | None) -> bool:
@@ -134,8 +125,8 @@ class Batch:
         machine: lanes.Machine | None = None,
         size: int | None = None,
     ) -> None:
-        self.psi, self.machine, self.size = psi, machine, size or max(1, configs.shape[0])
-        self._resides = resides(psi, machine)
+        self.psi, self.machine, self._resides = psi, machine, resides(psi, machine)
+        self.size = size if size and self._resides else max(1, configs.shape[0])
         self.move_to(configs)
 
     def __len__(self) -> int:
@@ -196,18 +187,26 @@ class Batch:
         if count <= size:
             return [call(batched)]
         # One graph serves all pieces, since the last reaches back to be as large as the others.
-        starts = (min(start, count - size) for start in range(0, count, size))
-        pieces = [call(_rows(batched, slice(start, start + size), like)) for start in starts]
+        starts, kind = (min(x, count - size) for x in range(0, count, size)), type(self.held)
+        pieces = [call(_rows(batched, slice(start, start + size), kind)) for start in starts]
         if repeated := -count % size:
-            pieces[-1] = _rows(pieces[-1], slice(repeated, size), like)
+            pieces[-1] = _rows(pieces[-1], slice(repeated, size), kind)
         return pieces
+
+    def joined(self, pieces: Sequence[Any]) -> Any:
+        """Nested arrays with the rows of all `pieces`."""
+        if len(pieces) == 1:
+            return pieces[0]
+        arrays, structures = zip(*(lanes.flatten(x, type(self.held)) for x in pieces), strict=True)
+        concat = backend_of(self.held).xp.concat
+        return lanes.unflatten(structures[0], [concat(x) for x in zip(*arrays, strict=True)])
 
     def at(self, configs: Array) -> "Batch":
         return Batch(self.psi, configs, self.machine, self.size)
 
     def run(self, task: Task, shared: Any = (), batched: Any = ()) -> Any:
         """The arguments are host arrays. The results stay on the backend that made them."""
-        return joined(self.by_pieces(task, shared, batched), self.psi.parameters)
+        return self.joined(self.by_pieces(task, shared, batched))
 
     def by_pieces(self, task: Task, shared: Any = (), batched: Any = ()) -> list[Any]:
         """`run`, for results that are too large to be copied."""
@@ -221,7 +220,7 @@ class Batch:
 
     def log_amplitude(self) -> tuple[Array, Array]:
         if _is_recorded(self.psi, self.machine):
-            return joined(self.recorded(_log_amplitude), self.psi.parameters)
+            return self.joined(self.recorded(_log_amplitude))
         return self.psi.for_sampling.eager_log_amplitude(self.configs)
 
     def derivatives(self) -> list[JacobianBlock]:

@@ -203,11 +203,12 @@ def test_walkers_in_pieces_give_the_steps_of_numpy(name, graphs):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Memory ran out")
-@pytest.mark.parametrize("trouble", [None, "few fit", "memory runs out"])
+@pytest.mark.parametrize("trouble", [None, "few fit", "memory runs out", "also between pieces"])
 def test_and_its_measurement(trouble, graphs, monkeypatch):
     import torch
 
     from benchmarks.counting import chunks_of
+    from flatray_vmc.physics.connections import Connector
     from flatray_vmc.sampling.chunks import Chunking
 
     psi, hamiltonian = system("peps", (4, 4))
@@ -229,13 +230,35 @@ def test_and_its_measurement(trouble, graphs, monkeypatch):
             raise torch.OutOfMemoryError("CUDA out of memory")
         return call(function, like, task, *args)
 
+    def short_diagonal(self, configs, diagonal=Connector.diagonal):
+        if len(configs) > 2:
+            raise torch.OutOfMemoryError("CUDA out of memory")
+        return diagonal(self, configs)
+
     expected = numbers(psi)
     if trouble == "few fit":
         monkeypatch.setattr(Chunking, "_joined", few_fit)
-    elif trouble:
+    elif trouble == "memory runs out":
         monkeypatch.setattr(replay, "call", memory_runs_out)
+    elif trouble:
+        monkeypatch.setattr(Connector, "diagonal", short_diagonal)
     with chunks_of(psi, 4):
         np.testing.assert_allclose(numbers(on_torch(psi)), expected, rtol=1e-6, atol=1e-6)
+
+
+def test_parameters_that_torch_differentiates_come_in_pieces_too(graphs, monkeypatch):
+    import torch
+
+    from flatray_vmc.states.batch import Batch
+
+    monkeypatch.setenv("FLATRAY_CAPTURE", "0")
+    psi = system("exact", (2, 3))[0]
+    own = psi.with_parameters(torch.nn.Parameter(torch.tensor(psi.parameters)))
+    batch = Batch(own, configs := psi.space.enumerate()[:8], size=3)
+    pieces = batch.by_pieces(lambda walk, *_: walk.log_amplitude())
+    assert [len(phase) for phase, _ in pieces] == [3, 3, 2]
+    for found, expected in zip(batch.joined(pieces), psi.log_amplitude(configs), strict=True):
+        np.testing.assert_allclose(to_numpy(found), expected)
 
 
 def test_an_exchange_keeps_the_numbers_if_its_draws_round_up_to_one():
