@@ -61,7 +61,7 @@ class Program:
             del kept
             sources = self.linked.repeated, self.linked.pool
             kept = given, self._numbers(sources[0], given), self._numbers(sources[1], given)
-        _remember(_bound, self, kept, _MOST_BOUND)
+        remember(_bound, self, kept, _MOST_BOUND)
         return kept[1:]
 
     def run(self, repeated: np.ndarray, pool: np.ndarray, rows: list[np.ndarray]) -> Any:
@@ -88,7 +88,8 @@ class Program:
         return unflatten(self._structure, results)
 
 
-def _remember(cache: OrderedDict[Any, Any], key: Hashable, value: Any, most: int) -> None:
+def remember(cache: OrderedDict[Any, Any], key: Hashable, value: Any, most: int) -> None:
+    """Forgets the oldest entries beyond `most`."""
     cache[key] = value
     while len(cache) > most:
         cache.popitem(last=False)
@@ -117,6 +118,6 @@ def call(function: Callable[[Any, Any], Any], shared: Any, batched: Any, machine
     key = (function, of_shared, of_batched, tuple(shapes), machine)
     with _lock:
         program = _programs.pop(key, None) or _record(function, shared, batched, machine)
-        _remember(_programs, key, program, _MOST_PROGRAMS)
+        remember(_programs, key, program, _MOST_PROGRAMS)
         repeated, pool = program.bind(given)
     return program.run(repeated, pool, rows)

@@ -20,6 +20,7 @@ from typing import Any
 
 from flatray.backend import Array, Backend, backend_of
 from flatray.backend.gpus import is_out_of_memory
+from flatray.lanes.program import remember
 from flatray.lanes.trees import flatten, unflatten
 
 MOST_PARTS = 256
@@ -117,9 +118,7 @@ def _through_trace(function: Callable[..., Any], like: Array, args: Any) -> Any:
             return results
 
         backend = backend_of(like)
-        _traces[key] = backend.traced(flat, arrays, like), structures
-        while len(_traces) > _MOST_GRAPHS:
-            _traces.popitem(last=False)
+        remember(_traces, key, (backend.traced(flat, arrays, like), structures), _MOST_GRAPHS)
     _traces.move_to_end(key)
     run, structures = _traces[key]
     results = run(arrays)
@@ -128,9 +127,7 @@ def _through_trace(function: Callable[..., Any], like: Array, args: Any) -> Any:
 
 def _replayed(key: Hashable, function: Callable[..., Any], like: Array, args: Any) -> Any:
     if key not in _graphs:
-        _graphs[key] = None
-        while len(_graphs) > _MOST_GRAPHS:
-            _graphs.popitem(last=False)
+        remember(_graphs, key, None, _MOST_GRAPHS)
         return function(*args)
     _graphs.move_to_end(key)
     backend = backend_of(like)

@@ -135,9 +135,9 @@ def zero_where(mask: Array, x: Array) -> Array:
 
 
 def with_digit(number: Array, base: int, digit: Array) -> Array:
-    """number * base + digit, where the digit may be a plain zero."""
+    """number * base + digit, where the digit may be a plain number."""
     if not hasattr(digit, "shape"):
-        return number * base
+        return added(number * base, digit)
     return backend_of(number).multiply_add(number, base, digit)
 
 

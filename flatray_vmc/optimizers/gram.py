@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flatray.backend import Array, backend_of, wants_static_shapes
+from flatray.backend import Array, backend_of, compiled, wants_static_shapes
 from flatray.lanes import Grouped, Machine, overlaps
 from flatray_vmc.optimizers.stretches import ParameterBlock, moved, spans, tile_edge, tiles, zeros
 from flatray_vmc.parallel import Ranks
@@ -44,6 +44,27 @@ def _stack(arrays: Sequence[Array]) -> Array:
     if (first := arrays[0]) is None:
         return None
     return first[None, ...] if len(arrays) == 1 else backend_of(first).xp.stack(arrays)
+
+
+@compiled()
+def _tile(*arrays: Array) -> Array:
+    """The overlaps of some samples with others, given the fields of a stack of parts for each."""
+    a, b, backend = _Part(*arrays[:3]), _Part(*arrays[3:]), backend_of(arrays[0])
+
+    def products(x: Array, y: Array) -> Array:
+        return backend.matmul(x, backend.swap(backend.conj(y)))
+
+    if a.inputs is None or b.inputs is None:
+        found = products(a.values, b.values)
+    else:
+        found = 0
+        for s, t in itertools.product(range(a.inputs.shape[2]), repeat=2):
+            of_values = products(a.values[:, :, s, :], b.values[:, :, t, :])
+            found = found + of_values * products(a.inputs[:, :, s, :], b.inputs[:, :, t, :])
+    if a.choice is not None and b.choice is not None:
+        same = a.choice[:, :, None] == b.choice[:, None, :]
+        found *= backend.astype(same, backend.dtype_name(found))
+    return found[0, ...] if found.shape[0] == 1 else backend.xp.sum(found, axis=0)
 
 
 class Gram:
@@ -114,25 +135,12 @@ class Gram:
         """On any backend: all products, of which a mask keeps some."""
         backend, stacks = self._backend, list(self._stacked(panel))
 
-        def products(a: Array, b: Array) -> Array:
-            return backend.matmul(a, backend.swap(backend.conj(b)))
-
         def add(where: tuple[slice, slice]) -> None:
             nonlocal matrix
-            (i, j), tile = where, 0
-            for values, choice, inputs in stacks:
-                if inputs is None:
-                    product = products(values[:, i, :], values[:, j, :])
-                else:
-                    product, places = 0, range(inputs.shape[2])
-                    for s, t in itertools.product(places, places):
-                        a, b = (products(x[:, i, s, :], x[:, j, t, :]) for x in (values, inputs))
-                        product = product + a * b
-                if choice is not None:
-                    same = choice[:, i, None] == choice[:, None, j]
-                    product *= backend.astype(same, self._dtype.name)
-                single = product.shape[0] == 1
-                tile = tile + (product[0, ...] if single else backend.xp.sum(product, axis=0))
+            tile = 0
+            for stack in stacks:
+                left, right = ([x if x is None else x[:, k, ...] for x in stack] for k in where)
+                tile = tile + _tile(*left, *right)
             matrix = backend_of(matrix).updated(matrix, where, matrix[where] + moved(tile, matrix))
 
         threads = self._threads if backend.name == "numpy" else 1

@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flatray.backend import Array, Table, backend_of, wants_static_shapes
+from flatray.backend import Array, Table, backend_of, compiled, wants_static_shapes
 from flatray.network.walk import Walk
 from flatray_vmc.physics.connections import Connector
 from flatray_vmc.physics.sums import on_backend
@@ -99,12 +99,18 @@ def _replace_rows(blocks: list[list[Derivative]], rows: np.ndarray, new: list[De
     sources[rows] = np.repeat(lengths, lengths)[rows] + np.arange(len(rows))
     table, end = Table(sources), 0
 
-    def patched(own: slice, old: Array, new: Array) -> Array:
-        backend = backend_of(old)
-        both = backend.xp.concat([old, backend.like(new, old, backend.dtype_name(old))])
-        return backend.take(both, on_backend(table, old)[own], 0)
+    def patched(start: int, old: Array, new: Array) -> Array:
+        new = new if backend_of(new) is backend_of(old) else backend_of(old).like(new, old)
+        return _taken_from_both(old, new, on_backend(table, old), start)
 
     for block, length in zip(blocks, lengths, strict=True):
-        own = slice(end, end := end + length)
-        if (sources[own] >= length).any():
-            block[:] = [by_rows(partial(patched, own), *x) for x in zip(block, new, strict=True)]
+        start, end = end, end + length
+        if (sources[start:end] >= length).any():
+            block[:] = [by_rows(partial(patched, start), *x) for x in zip(block, new, strict=True)]
+
+
+@compiled(3)
+def _taken_from_both(old: Array, new: Array, sources: Array, start: int) -> Array:
+    backend = backend_of(old)
+    both = backend.xp.concat([old, backend.astype(new, backend.dtype_name(old))])
+    return backend.take(both, sources[start : start + old.shape[0]], 0)

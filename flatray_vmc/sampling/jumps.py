@@ -57,8 +57,7 @@ def _drawn(weights: Array, uniforms: Array) -> tuple[Array, Array]:
     """A column of each row by its weight, and the rows' sums."""
     xp = backend_of(weights).xp
     ends = xp.cumulative_sum(weights, axis=1)
-    passed = ends[:, :-1] <= uniforms[:, None] * ends[:, -1:]
-    return xp.sum(_as(passed, _numbers(0, ends)), axis=1), ends[:, -1]
+    return xp.count_nonzero(ends[:, :-1] <= uniforms[:, None] * ends[:, -1:], axis=1), ends[:, -1]
 
 
 def _as(x: Array, like: Array) -> Array:
