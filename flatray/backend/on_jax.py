@@ -1,6 +1,7 @@
 """JAX."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,9 @@ import numpy as np
 
 from flatray.backend.base import FIRST_ORDER_ONLY, Array, Arrays, Backend, Rule, Table
 from flatray.backend.jax_pieces import InPieces
+
+_MOST_COPIES = 4
+"""Of a factor that is broadcast to the other's stack."""
 
 
 @jax.custom_jvp
@@ -94,9 +98,15 @@ class JaxBackend(Backend):
         return jnp.take(x, positions, axis=axis, mode="clip")
 
     def matmul(self, a: Array, b: Array) -> Array:
-        if self.is_traced(a) and jax.default_backend() == "cpu":
-            # XLA would fold a transposition into the product, which is then up to 8 times slower.
-            a = jax.lax.optimization_barrier(a)
+        if self.is_traced(a) and min(a.ndim, b.ndim) > 3 and jax.default_backend() == "cpu":
+            stack = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+            count = math.prod(stack)
+            # With several batch axes, XLA takes up to 8 times as long if `a` is transposed.
+            # An optimization_barrier would help too, but can make its compiler abort.
+            if all(count <= _MOST_COPIES * math.prod(x.shape[:-2]) for x in (a, b)):
+                whole = (jnp.broadcast_to(x, stack + x.shape[-2:]) for x in (a, b))
+                product = self.matmul(*(x.reshape(count, *x.shape[-2:]) for x in whole))
+                return product.reshape(stack + product.shape[1:])
         # The default on recent GPUs is TF32, which keeps three digits.
         return jnp.matmul(a, b, precision="highest")
 

@@ -47,6 +47,19 @@ def test_the_pieces_of_a_function_give_its_numbers_for_other_arguments():
     assert len({call.piece for call in run._calls}) <= 6
 
 
+@pytest.mark.parametrize(
+    "stacks",
+    [((5, 2), (5, 2)), ((3, 5, 2), (5, 2)), ((1, 2), (3, 1)), ((5, 2), (1, 2)), ((0, 2), (1, 2))],
+)
+def test_compiled_products_broadcast_as_numpy_does(stacks):
+    import jax
+
+    backend, rng = get_backend("jax"), np.random.default_rng(0)
+    a, b = (rng.normal(size=(*stack, 4, n)) for stack, n in zip(stacks, (3, 6), strict=True))
+    found = jax.jit(lambda a, b: backend.matmul(backend.swap(a), b))(a, b)
+    np.testing.assert_allclose(found, a.mT @ b, atol=1e-12, strict=True)
+
+
 def test_a_trace_does_not_keep_compiled_code_alive():
     import jax
 
