@@ -4,12 +4,14 @@ from flatray.lanes import recorder as recorder
 from flatray.lanes.overlaps import Grouped, overlaps
 from flatray.lanes.processor import CompilerUnavailable, Machine, machine
 from flatray.lanes.program import call
+from flatray.lanes.traced import NotRecordable
 from flatray.lanes.trees import flatten, unflatten
 
 __all__ = [
     "CompilerUnavailable",
     "Grouped",
     "Machine",
+    "NotRecordable",
     "call",
     "flatten",
     "machine",

@@ -23,6 +23,10 @@ _COMPARISONS = ("equal", "not_equal", "less", "less_equal")
 _numbers = itertools.count()
 
 
+class NotRecordable(ValueError):
+    """The kernels could not compute this exactly as the eager code does."""
+
+
 class Recording:
     """What lasts for one recording. There is only one at a time."""
 
