@@ -24,6 +24,8 @@ from flatray.interop.terms import hamiltonian_terms
 from flatray.sites import Site
 from flatray.structure.index import Index
 
+__version__ = "0.1.0"
+
 __all__ = [
     "FermionicArray",
     "FlatArray",

@@ -1,6 +1,7 @@
 """Batched tensor-network variational Monte Carlo. The names below are public; the rest is not."""
 
 from flatray import Site
+from flatray import __version__ as __version__
 from flatray_vmc import observables
 from flatray_vmc.driver import measure, optimize, sample
 from flatray_vmc.driver.lower import Sampler, local_energies, log_derivatives

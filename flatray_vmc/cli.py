@@ -3,13 +3,14 @@
 import argparse
 import sys
 from collections.abc import Sequence
-from importlib import metadata
 from typing import NoReturn
 
+from flatray import __version__
 from flatray.backend.gpus import is_out_of_memory
 from flatray_vmc.parallel import LaunchError, world
-from flatray_vmc.run import commands, console
+from flatray_vmc.run import commands
 from flatray_vmc.run.outcomes import BadInput, Ended, Failed, Stopped
+from flatray_vmc.run.reporting import console
 from flatray_vmc.sampling import NumericalFault
 
 _STATUSES = (
@@ -65,7 +66,7 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
         "`flatray-vmc run hubbard-4x4`.",
         epilog=_STATUSES,
     )
-    parser.add_argument("--version", action="version", version=metadata.version("flatray"))
+    parser.add_argument("--version", action="version", version=__version__)
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     run, init, measure, plot, exact, check = (
         _add_command(subparsers, name)

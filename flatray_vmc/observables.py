@@ -1,5 +1,7 @@
 """The usual observables of a lattice model, for `measure(..., observables=build(space, names))`."""
 
+from __future__ import annotations
+
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import NamedTuple, TypeAlias

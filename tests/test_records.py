@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 import flatray_vmc as fv
-from flatray_vmc.run.model import build_hamiltonian
-from flatray_vmc.run.settings import as_tables, read_settings, stages_of
+from flatray_vmc.run.reading.model import build_hamiltonian
+from flatray_vmc.run.reading.settings import as_tables, read_settings, stages_of
 from flatray_vmc.storage import Archive
 
 ROOT = Path(__file__).parent.parent

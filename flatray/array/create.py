@@ -1,5 +1,7 @@
 """Making flat arrays."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 

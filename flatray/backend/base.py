@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import array_api_compat
 import numpy as np
 
-from flatray.backend.mending import EIGH, SVD, factorise
+from flatray.backend.checked_factors import EIGH, SVD, factorise
 
 Array: TypeAlias = Any
 """An array of any backend."""

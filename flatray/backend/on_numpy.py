@@ -7,7 +7,7 @@ import array_api_compat.numpy
 import numpy as np
 
 from flatray.backend.base import TINY_GRAM, Array, Arrays, Backend, Table
-from flatray.backend.mending import EIGH, SVD, mended
+from flatray.backend.checked_factors import EIGH, SVD, mended
 
 # np.linalg computes single precision in double, and one failure spoils a whole stack. Its kernels
 # do neither. They are private, so each use has a public fallback.

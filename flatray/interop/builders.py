@@ -1,5 +1,7 @@
 """Random quimb networks of flat arrays. quimb is imported on first use."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 

@@ -10,6 +10,8 @@ begun", one for "a term has ended", and those of each term that crosses it:
     ended --------------------------------------------- 1 ---- ended
 """
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 

@@ -1,5 +1,7 @@
 """Operators on a few sites, as flat arrays."""
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Hashable, Sequence

@@ -1,5 +1,7 @@
 """The bond terms of common Hamiltonians, for quimb's `LocalHamGen` and its relatives."""
 
+from __future__ import annotations
+
 import cmath
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence

@@ -5,6 +5,8 @@ left factor's last axis and the right factor's first, and contracting it restore
 its axes in the order (left, others).
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 

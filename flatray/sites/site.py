@@ -1,5 +1,7 @@
 """The states of one site, with their conserved numbers and the operators between them."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
@@ -63,7 +65,7 @@ class Site:
     @classmethod
     def fermions(
         cls, modes: Sequence[str], *, max_occupation: int | None = None, name: str = "fermions"
-    ) -> "Site":
+    ) -> Site:
         """A site of several fermionic modes, such as ["a_up", "a_down", "b_up", "b_down"].
 
         Bit k of a state's number says whether mode k is filled, and its creation operators stand in
@@ -221,7 +223,7 @@ class Site:
         }
 
     @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> "Site":
+    def from_dict(cls, data: Mapping[str, Any]) -> Site:
         dim, operators = len(_state_names(data["states"])), {}
         for key, entries in data["operators"]:
             operators[key] = matrix = np.zeros((dim, dim), complex)

@@ -3,10 +3,10 @@
 import platform
 import time
 from collections.abc import Iterator, Sequence
-from importlib import metadata
 
 import numpy as np
 
+from flatray import __version__
 from flatray.backend import Place
 from flatray.backend.gpus import is_out_of_memory
 from flatray_vmc.memory import MemoryBudgetError
@@ -31,7 +31,7 @@ def table(places: Sequence[Place]) -> Iterator[str]:
     hamiltonian = hubbard(Square((_EDGE, _EDGE)), U=8.0, n_up=each, n_down=each)
     yield ""
     yield (
-        f"flatray {metadata.version('flatray')}, {platform.system()} {platform.machine()}, "
+        f"flatray {__version__}, {platform.system()} {platform.machine()}, "
         f"{world().size} rank{'s' * (world().size > 1)} at once. {_EDGE}x{_EDGE} Hubbard model, "
         f"random PEPS, D={_BOND_DIM}, chi={_CHI}, float32. A sample is a sweep, a local energy and "
         "its derivatives, on one thread or one GPU."

@@ -1,5 +1,7 @@
 """The parts of a loop of one's own: a sampler that keeps its walkers, and local values."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Iterator
 from typing import Any

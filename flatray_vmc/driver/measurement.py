@@ -1,5 +1,7 @@
 """`sample` and `measure`."""
 
+from __future__ import annotations
+
 import math
 import threading
 import warnings

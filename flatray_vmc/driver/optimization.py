@@ -1,5 +1,7 @@
 """`optimize`: a loop over a stepper."""
 
+from __future__ import annotations
+
 import difflib
 import warnings
 from collections.abc import Callable
@@ -35,7 +37,7 @@ class Optimization(Generic[S]):
     history: tuple[StepRecord, ...]
     configs: np.ndarray | None
     """The last walkers, a good `start` for `measure`."""
-    _end: "_End | None" = None
+    _end: _End | None = None
 
     def __repr__(self) -> str:
         last = "".join(f", last energy {r.energy:.6f} +/- {r.error:.2g}" for r in self.history[-1:])

@@ -1,5 +1,7 @@
 """Exact results for systems small enough to enumerate. Vectors follow `space.enumerate()`."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from typing import Any
 
@@ -52,7 +54,7 @@ class _Basis:
             yield chunk, diagonal, scipy.sparse.csr_array((np.concatenate(values), where), shape)
 
 
-def exact_matrix(operator: Operator) -> "scipy.sparse.csr_array":
+def exact_matrix(operator: Operator) -> scipy.sparse.csr_array:
     """The sparse matrix of an operator within its space."""
     blocks = [
         rest + scipy.sparse.diags_array(diagonal, offsets=chunk.start, shape=rest.shape)

@@ -10,6 +10,8 @@ i or below it, across a periodic edge too. `twist` has an angle for each entry o
 shape: once round that side, c(r + L) = exp(i angle) c(r).
 """
 
+from __future__ import annotations
+
 import functools
 import operator
 import warnings

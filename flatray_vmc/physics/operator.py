@@ -1,5 +1,7 @@
 """Operators as data: sums of local terms on a space."""
 
+from __future__ import annotations
+
 import cmath
 from collections.abc import Iterable
 from functools import cached_property
@@ -33,7 +35,7 @@ class Operator:
         self.terms = terms
 
     @staticmethod
-    def sum(space: Space, parts: Iterable["Operator | complex"]) -> "Operator":
+    def sum(space: Space, parts: Iterable[Operator | complex]) -> Operator:
         """Like the built-in `sum`, in linear time, and an operator even without parts."""
         zero = Operator(space, {})
         pairs = (pair for part in parts for pair in zero._terms_of(part).items())
@@ -54,30 +56,30 @@ class Operator:
             raise ValueError(f"The coefficient {other} of an operator must be finite.")
         return {(): value} if value else {}
 
-    def __add__(self, other: "Operator | complex") -> "Operator":
+    def __add__(self, other: Operator | complex) -> Operator:
         return Operator(self.space, algebra.collect(self._terms_of(other).items(), self.terms))
 
     __radd__ = __add__
 
-    def __neg__(self) -> "Operator":
+    def __neg__(self) -> Operator:
         return Operator(self.space, {term: -value for term, value in self.terms.items()})
 
-    def __sub__(self, other: "Operator | complex") -> "Operator":
+    def __sub__(self, other: Operator | complex) -> Operator:
         return self + -Operator(self.space, self._terms_of(other))
 
-    def __rsub__(self, other: complex) -> "Operator":
+    def __rsub__(self, other: complex) -> Operator:
         return -self + other
 
-    def __mul__(self, other: "Operator | complex") -> "Operator":
+    def __mul__(self, other: Operator | complex) -> Operator:
         product = algebra.multiply(self.terms, self._terms_of(other))
         return Operator(self.space, product)
 
     __rmul__ = __matmul__ = __mul__  # Only numbers, which commute, come from the left.
 
-    def __truediv__(self, number: complex) -> "Operator":
+    def __truediv__(self, number: complex) -> Operator:
         return self * (1 / number)
 
-    def __pow__(self, exponent: int) -> "Operator":
+    def __pow__(self, exponent: int) -> Operator:
         if not is_integer(exponent) or exponent < 0:
             raise ValueError(f"The power {exponent!r} of an operator must be an integer >= 0.")
         result = Operator(self.space, {(): 1})
@@ -85,7 +87,7 @@ class Operator:
             result = result * self
         return result
 
-    def adjoint(self) -> "Operator":
+    def adjoint(self) -> Operator:
         """The Hermitian conjugate."""
         return Operator(self.space, algebra.adjoint(self.terms))
 

@@ -1,1 +1,1 @@
-"""Run files, run directories and the commands that work on them."""
+"""The commands: `reading` a run file, `running` it, and `reporting` on it."""

@@ -6,19 +6,21 @@ from pathlib import Path
 
 from flatray_vmc.physics import exact_energy
 from flatray_vmc.run import directory as files
-from flatray_vmc.run import job, presets, report
-from flatray_vmc.run.console import say, warn
 from flatray_vmc.run.directory import RunDirectory
-from flatray_vmc.run.initial import resumed_state
-from flatray_vmc.run.journal import MEASUREMENT, JournalFile, fingerprint
-from flatray_vmc.run.model import build_hamiltonian, build_space
 from flatray_vmc.run.outcomes import BadInput, Failed, checking, on_root
-from flatray_vmc.run.problem import problems_of
-from flatray_vmc.run.resuming import finished_stages, resumed, share_archive
-from flatray_vmc.run.settings import STAGED, STAGES, as_tables, read_settings
-from flatray_vmc.run.sources import read_source
-from flatray_vmc.run.stopping import StopRequests
-from flatray_vmc.run.text import assign, spelling
+from flatray_vmc.run.reading import presets
+from flatray_vmc.run.reading.model import build_hamiltonian, build_space
+from flatray_vmc.run.reading.problem import problems_of
+from flatray_vmc.run.reading.settings import STAGED, STAGES, as_tables, read_settings
+from flatray_vmc.run.reading.sources import read_source
+from flatray_vmc.run.reading.text import assign, spelling
+from flatray_vmc.run.reporting import results
+from flatray_vmc.run.reporting.console import say, warn
+from flatray_vmc.run.running import job
+from flatray_vmc.run.running.resuming import finished_stages, resumed, share_archive
+from flatray_vmc.run.running.saved_work import MEASUREMENT, JournalFile, fingerprint
+from flatray_vmc.run.running.start_state import resumed_state
+from flatray_vmc.run.running.stopping import StopRequests
 from flatray_vmc.storage import Archive, read_saved
 
 
@@ -84,13 +86,13 @@ def measure(
     # A name of its own, as the run and other measurements may be at work in the same directory.
     journal = JournalFile(target, f"journal-{fingerprint(MEASUREMENT, problem.settings)}.npz", stop)
     with stop.listening(), journal.keeping(MEASUREMENT, steps, problem.settings):
-        measurement = problem.measure(psi, archive.arrays.get("progress/walkers"))
-    result = report.summary(problem, psi, measurement, steps)
-    report.print_result(result)
+        measurement = job.measure(problem, psi, archive.arrays.get("progress/walkers"))
+    result = results.summary(problem, psi, measurement, steps)
+    results.print_result(result)
 
     def write() -> Path:
         directory = target if out else target.for_measurement(archive, origin)
-        report.write_observables(directory, result, measurement)
+        results.write_observables(directory, result, measurement)
         journal.remove()
         return directory.path
 
@@ -106,7 +108,7 @@ def plot(folder: str) -> None:
     def draw() -> list[Path]:
         problems = problems_of(read_settings(as_tables(archive.header["run"])))
         problem = problems[len(finished_stages(archive.header["progress"]))]
-        return report.write_plots(directory, problem, directory.read_json(files.RESULT))
+        return results.write_plots(directory, problem, directory.read_json(files.RESULT))
 
     written = on_root(draw)
     for path in written:

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from flatray_vmc.run.lock import LOCK_FILE, locked
 from flatray_vmc.run.outcomes import Failed
 from flatray_vmc.storage import (
     CHECKPOINTS,
@@ -19,6 +18,7 @@ from flatray_vmc.storage import (
     write_text,
 )
 from flatray_vmc.storage.atomic import PARTIAL_FILES
+from flatray_vmc.storage.lock import LOCK_FILE, locked
 
 SETTINGS = "resolved.toml"
 LOG = "log.jsonl"

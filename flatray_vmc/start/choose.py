@@ -1,5 +1,7 @@
 """The start state: several simple updates, of which the lowest sampled energy wins."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar

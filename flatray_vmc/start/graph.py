@@ -1,5 +1,7 @@
 """Start states on any graph, and matrix product states."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Callable, Sequence

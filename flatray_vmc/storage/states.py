@@ -1,5 +1,7 @@
 """Saving and loading a state of any ansatz."""
 
+from __future__ import annotations
+
 import os
 import warnings
 from collections.abc import Callable, Iterable

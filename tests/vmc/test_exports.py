@@ -1,5 +1,9 @@
 """The public names are a promise, so each change to them is deliberate."""
 
+import inspect
+from importlib import metadata
+
+import flatray
 import flatray_vmc as fv
 
 PUBLIC = {
@@ -25,3 +29,20 @@ def test_each_exists_and_is_documented():
 def test_the_public_names_of_observables():
     names = "available build defaults reference_bond reference_site v_score"
     assert sorted(fv.observables.__all__) == names.split()
+
+
+def test_both_packages_know_their_version():
+    assert flatray.__version__ == fv.__version__ == metadata.version("flatray")
+
+
+def test_help_shows_short_hints():
+    """Without `from __future__ import annotations`, it spells out every alias and module."""
+    long = {
+        f"{function.__module__}.{name}": hint
+        for package in (flatray, flatray.linalg, fv, fv.observables)
+        for name in package.__all__
+        if inspect.isfunction(function := getattr(package, name))
+        for parameter in inspect.signature(function).parameters.values()
+        if len(hint := inspect.formatannotation(parameter.annotation)) > 75
+    }
+    assert long == {}

@@ -16,9 +16,10 @@ from numpy.lib import format as npy
 import flatray_vmc as fv
 from flatray_vmc.cli import main
 from flatray_vmc.driver import Stepper
-from flatray_vmc.run import job, report
-from flatray_vmc.run.problem import Problem
-from flatray_vmc.run.stopping import StopRequests
+from flatray_vmc.run.reading.problem import Problem
+from flatray_vmc.run.reporting import results
+from flatray_vmc.run.running import job
+from flatray_vmc.run.running.stopping import StopRequests
 from tests.vmc.run.support import skip_plots
 
 
@@ -35,7 +36,7 @@ def before(owner, name, action):
 def launch(words, mishap="none"):
     """`mishap` is "kind when [rank]"."""
     kind, when, rank = [*mishap.split(), "0", "0"][:3]
-    report.write_plots = skip_plots
+    results.write_plots = skip_plots
 
     def strike():
         if fv.world().rank != int(rank):
@@ -70,11 +71,11 @@ def launch(words, mishap="none"):
             if begun and next(count) == int(pieces):
                 timer.start()
 
-        owner = {"first_state": job, "step": Stepper, "measure": Problem}[phase]
+        owner = {"first_state": job, "step": Stepper, "measure": job}[phase]
         before(owner, phase, lambda *_: begun or (begun.append(True), tick()))
         before(StopRequests, "piece_done", tick)
     elif when == "measuring":
-        before(Problem, "measure", lambda *_: strike())
+        before(job, "measure", lambda *_: strike())
     elif when == "starting":
         before(Problem, "check_work", lambda *_: strike())
     elif kind != "none":

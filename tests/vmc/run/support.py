@@ -12,9 +12,9 @@ import pytest
 import flatray_vmc as fv
 from flatray_vmc.cli import main
 from flatray_vmc.physics import exact_expectation
-from flatray_vmc.run import report
-from flatray_vmc.run.model import build_hamiltonian
-from flatray_vmc.run.settings import read_settings
+from flatray_vmc.run.reading.model import build_hamiltonian
+from flatray_vmc.run.reading.settings import read_settings
+from flatray_vmc.run.reporting import results
 from flatray_vmc.start import random_peps
 
 TINY = """\
@@ -105,7 +105,7 @@ def cli(*words, plots=False):
         contextlib.redirect_stderr(err),
     ):
         if not plots:
-            patch.setattr(report, "write_plots", skip_plots)
+            patch.setattr(results, "write_plots", skip_plots)
         status = main([str(word) for word in words])
     return Outcome(status, out.getvalue(), err.getvalue())
 

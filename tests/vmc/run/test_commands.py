@@ -1,12 +1,10 @@
 """The commands, from a run file to the files that they leave."""
 
-import contextlib
 import csv
 import json
 import shutil
 import subprocess
 import sys
-import time
 import tomllib
 from pathlib import Path
 
@@ -16,10 +14,9 @@ from matplotlib.image import imread
 
 import flatray_vmc as fv
 from flatray_vmc.physics import exact_expectation
-from flatray_vmc.run import console, plots
-from flatray_vmc.run.console import with_error
 from flatray_vmc.run.directory import RunDirectory
-from flatray_vmc.run.problem import Problem
+from flatray_vmc.run.reporting.console import with_error
+from flatray_vmc.run.running import job
 from tests.vmc.run.support import (
     TINY,
     amplitudes,
@@ -98,31 +95,6 @@ def test_a_preset_runs_into_its_default_directory(tmp_path, monkeypatch):
     assert contents(folder) == drawn
 
 
-def test_every_long_stage_has_a_status(tiny, tmp_path, monkeypatch):
-    texts = []
-
-    def status(text):
-        texts.append(text)
-        return contextlib.nullcontext(texts.append)
-
-    monkeypatch.setattr(console, "status", status)
-    run(tiny, tmp_path, "start.from=", "start.starts=1", "optimize.steps=1")
-    assert texts[:3] == ["simple update", "burn-in and step 1", "measuring: burn-in"]
-    assert texts[-1] == "measuring: 100% of the samples"
-
-
-@pytest.mark.parametrize("terminal", [False, True])
-def test_a_status_shows_itself_while_the_work_goes_on(monkeypatch, capsys, terminal):
-    monkeypatch.setattr(console, "_is_interactive", lambda: terminal)
-    monkeypatch.setattr(console, f"_SECONDS_BETWEEN_{'REDRAWS' if terminal else 'LINES'}", 0.001)
-    said, deadline = "", time.monotonic() + 20
-    with console.status("early") as change:
-        change("late")
-        while "late [00:" not in said and time.monotonic() < deadline:
-            said += capsys.readouterr().err
-    assert "late [00:" in said and ("\r" in said) == terminal
-
-
 def test_measure_writes_csv_and_json(uninterrupted, tmp_path):
     before = contents(uninterrupted)
     own = 'measure.operators.hop={operators="hop", sites=[0,3], coefficient="1j"}'
@@ -165,14 +137,14 @@ def test_measure_keeps_an_earlier_step_apart(tiny, uninterrupted, tmp_path, monk
     run(tiny, tmp_path, "optimize.steps=2")
     if not finished:
         RunDirectory(tmp_path).retire_result()
-    measure = Problem.measure
+    measure = job.measure
 
     def overtaken(*arguments):
         monkeypatch.undo()
         run(tiny, tmp_path)
         return measure(*arguments)
 
-    monkeypatch.setattr(Problem, "measure", overtaken)
+    monkeypatch.setattr(job, "measure", overtaken)
     assert str(tmp_path / "step-2" / "observables.csv") in cli("measure", tmp_path).out
     for name in ("observables.json", "observables.csv"):
         assert (tmp_path / name).read_bytes() == (uninterrupted / name).read_bytes()
@@ -180,16 +152,6 @@ def test_measure_keeps_an_earlier_step_apart(tiny, uninterrupted, tmp_path, monk
     assert directory.newest_measurement()["steps"] == 6
     directory.retire_result()
     assert directory.newest_measurement()["steps"] == 2
-
-
-def test_the_pattern_puts_each_value_on_its_site():
-    space = fv.Space(fv.Square((2, 3)), "spinful", n_up=2, n_down=2)
-    values = {"density": [1, 1, 0.6, 1, 0.9, 1], "spin_z": [0.4, 0, 0, -0.2, 0, 0]}
-    observables = {name: {"mean": x, "error": [0.001] * 6} for name, x in values.items()}
-    _, discs, arrows = plots.pattern_figure(space, observables, "$ odd title").axes[0].collections
-    assert discs.get_offsets()[[2, 4]].tolist() == [[2, 0], [1, -1]]
-    np.testing.assert_allclose(discs.get_widths(), [0, 0, 0.8, 0, 0.4, 0])
-    np.testing.assert_allclose(arrows.V, [0.8, 0, 0, -0.4, 0, 0])
 
 
 @pytest.mark.parametrize(("passed", "status"), [(True, 0), (False, 1)])

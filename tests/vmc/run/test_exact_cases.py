@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import tomli_w
 
-from flatray_vmc.run import presets
+from flatray_vmc.run.reading import presets
 from tests.vmc.run.support import assert_honest, cli, run
 
 CASES = tomllib.loads(Path(__file__).with_name("exact-energies.toml").read_text())["case"]

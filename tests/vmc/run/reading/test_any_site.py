@@ -7,10 +7,10 @@ import pytest
 
 import flatray_vmc as fv
 from flatray_vmc.physics import exact_matrix
-from flatray_vmc.run.settings import to_toml
+from flatray_vmc.run.reading.settings import to_toml
 from tests.vmc.physics import kronecker as k
+from tests.vmc.run.reading.test_run_file import settings_of
 from tests.vmc.run.support import assert_honest, cli, hamiltonian_of, log, refusal, run
-from tests.vmc.run.test_run_file import settings_of
 
 STATE = "[state]\nbond_dim = 2\n"
 OWN_SPINS = """

@@ -16,7 +16,7 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from flatray_vmc.storage import write_text
+from flatray_vmc.storage.atomic import write_text
 
 LOCK_FILE = ".lock"
 HEARTBEAT_SECONDS = 3.0

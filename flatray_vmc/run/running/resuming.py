@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flatray_vmc.parallel import world
-from flatray_vmc.run.ansatzes import ARCHITECTURE
 from flatray_vmc.run.outcomes import on_root
-from flatray_vmc.run.settings import (
+from flatray_vmc.run.reading.ansatzes import ARCHITECTURE
+from flatray_vmc.run.reading.settings import (
     STAGED,
     STAGES,
     Settings,
@@ -18,7 +18,7 @@ from flatray_vmc.run.settings import (
     read_settings,
     stages_of,
 )
-from flatray_vmc.run.tables import show
+from flatray_vmc.run.reading.tables import show
 from flatray_vmc.storage import Archive
 
 _DEFINING = ("lattice", "model", "state", "start", "compute.seed")

@@ -12,17 +12,17 @@ import pytest
 import flatray_vmc as fv
 from flatray_vmc.driver import bytes_per_step
 from flatray_vmc.physics import exact_matrix
-from flatray_vmc.run import presets
-from flatray_vmc.run.problem import Problem
-from flatray_vmc.run.settings import all_keys, read_settings, to_toml
-from flatray_vmc.run.sites import SITE_TYPE
-from flatray_vmc.run.terms import FACTORS, TERM
-from flatray_vmc.run.text import assign, parse
+from flatray_vmc.run.reading import presets
+from flatray_vmc.run.reading.problem import Problem
+from flatray_vmc.run.reading.settings import all_keys, read_settings, to_toml
+from flatray_vmc.run.reading.sites import SITE_TYPE
+from flatray_vmc.run.reading.terms import FACTORS, TERM
+from flatray_vmc.run.reading.text import assign, parse
 from flatray_vmc.start import random_peps
 from tests.test_docs import fences
 from tests.vmc.run.support import cli, hamiltonian_of, refusal
 
-DOCS = Path(__file__).parents[3] / "docs"
+DOCS = Path(__file__).parents[4] / "docs"
 
 CLEAN = """\
 # Größe, 8°

@@ -8,9 +8,9 @@ from flatray_vmc.physics import MODELS, Hamiltonian, Operator, Space
 from flatray_vmc.physics.lattice import lattice_from_dict
 from flatray_vmc.physics.models import LatticeWarning
 from flatray_vmc.run.outcomes import checking
-from flatray_vmc.run.sites import OPTIONS, custom_space
-from flatray_vmc.run.terms import build_operator
-from flatray_vmc.run.values import as_numbers
+from flatray_vmc.run.reading.sites import OPTIONS, custom_space
+from flatray_vmc.run.reading.terms import build_operator
+from flatray_vmc.run.reading.values import as_numbers
 
 CUSTOM = "custom"
 """The model that has only the user's terms."""

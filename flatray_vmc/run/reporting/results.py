@@ -3,19 +3,19 @@
 import csv
 import io
 from collections.abc import Mapping
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from flatray import __version__
 from flatray_vmc.driver import Measurement
 from flatray_vmc.driver.trend import extrapolated
 from flatray_vmc.observables import v_score
 from flatray_vmc.run import directory as files
-from flatray_vmc.run.console import say, with_error
 from flatray_vmc.run.directory import RunDirectory
-from flatray_vmc.run.problem import Problem
+from flatray_vmc.run.reading.problem import Problem
+from flatray_vmc.run.reporting.console import say, with_error
 from flatray_vmc.sampling.statistics import to_json
 from flatray_vmc.states import State
 from flatray_vmc.storage import write_text
@@ -46,7 +46,7 @@ def summary(problem: Problem, psi: State, measurement: Measurement, steps: int) 
         "reference": problem.reference,
         "sites": sites,
         "parameters": int(psi.parameters.shape[0]),
-        "version": metadata.version("flatray"),
+        "version": __version__,
     }
     return to_json(result)
 
@@ -124,7 +124,7 @@ def write_plots(
     directory: RunDirectory, problem: Problem, result: Mapping[str, Any] | None
 ) -> list[Path]:
     """Draw what the directory has data for."""
-    from flatray_vmc.run import plots  # Loading matplotlib takes as long as all the rest.
+    from flatray_vmc.run.reporting import plots  # Loading matplotlib takes as long as all the rest.
 
     space, log, figures = problem.hamiltonian.space, directory.read_log(), {}
     if log or result:

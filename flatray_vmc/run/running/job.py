@@ -7,19 +7,19 @@ from pathlib import Path
 from typing import Any
 
 from flatray.backend.gpus import is_out_of_memory
-from flatray_vmc.driver import Stepper, StepRecord
+from flatray_vmc.driver import Measurement, Stepper, StepRecord, take_measurement
 from flatray_vmc.driver.stepper import Progress, averaged
 from flatray_vmc.driver.trend import still_falling
 from flatray_vmc.parallel import world
-from flatray_vmc.run import console, report
 from flatray_vmc.run.directory import JOURNAL, RESULT, RunDirectory
-from flatray_vmc.run.initial import check_stages, first_state, next_state, resumed_state
-from flatray_vmc.run.journal import BURN_IN, MEASUREMENT, START, JournalFile
 from flatray_vmc.run.outcomes import Failed, Stopped, checking, on_root
-from flatray_vmc.run.problem import Problem, problems_of
-from flatray_vmc.run.resuming import finished_stages, resumed, share_archive
-from flatray_vmc.run.settings import Settings, to_toml
-from flatray_vmc.run.stopping import StopRequests
+from flatray_vmc.run.reading.problem import Problem, problems_of
+from flatray_vmc.run.reading.settings import Settings, to_toml
+from flatray_vmc.run.reporting import console, results
+from flatray_vmc.run.running.resuming import finished_stages, resumed, share_archive
+from flatray_vmc.run.running.saved_work import BURN_IN, MEASUREMENT, START, JournalFile
+from flatray_vmc.run.running.start_state import check_stages, first_state, next_state, resumed_state
+from flatray_vmc.run.running.stopping import StopRequests
 from flatray_vmc.sampling import NumericalFault
 from flatray_vmc.states import State
 from flatray_vmc.storage import Archive, state_archive
@@ -29,9 +29,8 @@ def run(settings: Settings, path: Path) -> None:
     """Bring the run in `path` to its end, or raise one of the outcomes."""
     stop, directory = StopRequests(settings["compute"].get("wall_time")), RunDirectory(path)
     with stop.listening(), contextlib.ExitStack() as stack:
-        problems = problems_of(settings)
+        job = Job(settings, directory, stop)
         on_root(lambda: stack.enter_context(directory.owned()))
-        job = Job(settings, problems, directory, stop)
         try:
             job.run()
         except Exception as error:
@@ -39,6 +38,19 @@ def run(settings: Settings, path: Path) -> None:
             if is_out_of_memory(error) and world().is_root:
                 job.save_steps()
             raise
+
+
+def measure(problem: Problem, psi: State, walkers: Any) -> Measurement:
+    options = problem.final_sampling, problem.observables, problem.settings["measure"]["check_chi"]
+    with console.status("measuring: burn-in") as show:
+
+        def progress(done: int, total: int) -> None:
+            show(f"measuring: {done / max(total, 1):.0%} of the samples")
+
+        measurement = take_measurement(psi, problem.hamiltonian, *options, walkers, None, progress)
+    for message in measurement.warnings:
+        console.warn(message)
+    return measurement
 
 
 class Done:
@@ -56,19 +68,9 @@ class Job:
     stepper: Stepper | Done
     """That of the current stage. It counts the steps of that stage alone."""
 
-    def __init__(
-        self,
-        settings: Settings,
-        problems: list[Problem],
-        directory: RunDirectory,
-        stop: StopRequests,
-    ) -> None:
-        self.settings, self.problems, self.directory, self.stop = (
-            settings,
-            problems,
-            directory,
-            stop,
-        )
+    def __init__(self, settings: Settings, directory: RunDirectory, stop: StopRequests) -> None:
+        self.settings, self.problems = settings, problems_of(settings)
+        self.directory, self.stop = directory, stop
         self.finished: list[dict[str, Any]] = []
         """The results of the stages before the current one."""
         self._saved_at = time.monotonic()
@@ -106,7 +108,7 @@ class Job:
             self._stop_if_asked()
             with self.journal.keeping(MEASUREMENT, self.steps, self.problem.settings):
                 result = self._end_stage()
-        report.print_result(result)
+        results.print_result(result)
         console.say(f"Files       {self.directory.path}")
 
     def _start(self) -> None:
@@ -195,23 +197,23 @@ class Job:
         with checking():
             psi = averaged(stepper.state, stepper.progress())
         on_root(lambda: directory.write_state(self._archive(psi, optimizer=False)))
-        measurement = problem.measure(psi, stepper.configs)
+        measurement = measure(problem, psi, stepper.configs)
         on_root(self.directory.require_owner)
-        result = report.summary(problem, psi, measurement, self.steps)
+        result = results.summary(problem, psi, measurement, self.steps)
         log = on_root(
             lambda: [x["energy"] for x in self.directory.read_log()[self.earlier_steps :]]
         )
         result["still_falling"] = still_falling(log)
-        stages = [*self.finished, report.of_stage(problem, psi, result)]
-        result |= report.of_stages(stages) if is_last and self.finished else {}
-        on_root(lambda: report.write_observables(directory, result, measurement))
+        stages = [*self.finished, results.of_stage(problem, psi, result)]
+        result |= results.of_stages(stages) if is_last and self.finished else {}
+        on_root(lambda: results.write_observables(directory, result, measurement))
         if is_last:
-            on_root(lambda: report.write_plots(directory, problem, result))
+            on_root(lambda: results.write_plots(directory, problem, result))
             # Last, because its presence marks the run as finished.
             on_root(lambda: directory.write_json(RESULT, result))
             on_root(self.journal.remove)
             return result
-        report.print_stage(stages[-1])
+        results.print_stage(stages[-1])
         self.finished = stages
         console.say(f"Stage {self.problem.stage}: {self.problem.ansatz}.")
         psi = next_state(problem, self.problem, psi, console.warn)

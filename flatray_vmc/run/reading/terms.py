@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from flatray_vmc.physics import Operator, SiteOperators, Space
-from flatray_vmc.run import values
-from flatray_vmc.run.tables import REQUIRED, Option, read_table
-from flatray_vmc.run.text import spelling
+from flatray_vmc.run.reading import values
+from flatray_vmc.run.reading.tables import REQUIRED, Option, read_table
+from flatray_vmc.run.reading.text import spelling
 
 _WITH_SPIN = ("create", "annihilate", "number", "hop")
 _ON_TWO_SITES = ("hop", "exchange")

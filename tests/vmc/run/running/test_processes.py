@@ -17,7 +17,7 @@ import flatray_vmc as fv
 from tests.vmc.run.launch import launch
 from tests.vmc.run.support import EVERY_PHASE, assert_same_run, cli, contents, log, refusal, run
 
-ROOT = Path(__file__).parents[3]
+ROOT = Path(__file__).parents[4]
 PATIENCE = 300
 
 

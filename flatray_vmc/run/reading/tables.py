@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 from numpy.typing import ArrayLike
 from pydantic import TypeAdapter, ValidationError
 
-from flatray_vmc.run import values
-from flatray_vmc.run.text import spelling
+from flatray_vmc.run.reading import values
+from flatray_vmc.run.reading.text import spelling
 
 REQUIRED: Any = inspect.Parameter.empty
 
@@ -33,7 +33,7 @@ def options_of(
 ) -> dict[str, Option]:
     """The keyword-only parameters of `call`. `kinds` overrides what their annotations say."""
     options = {}
-    for name, parameter in inspect.signature(call).parameters.items():
+    for name, parameter in inspect.signature(call, eval_str=True).parameters.items():
         if parameter.kind is parameter.KEYWORD_ONLY and name not in without:
             hint = parameter.annotation
             is_union = typing.get_origin(hint) in (types.UnionType, typing.Union)

@@ -11,13 +11,13 @@ from flatray_vmc.driver.stepper import Progress
 from flatray_vmc.memory import Budget
 from flatray_vmc.parallel import local_device
 from flatray_vmc.physics import Square
-from flatray_vmc.run import console
-from flatray_vmc.run.ansatzes import NETWORK_KEYS, ROUTES
-from flatray_vmc.run.conversion import Warn, call_with, converted
 from flatray_vmc.run.outcomes import checking, on_all
-from flatray_vmc.run.problem import Problem
-from flatray_vmc.run.resuming import share_archive
-from flatray_vmc.run.settings import stages_of
+from flatray_vmc.run.reading.ansatzes import NETWORK_KEYS, ROUTES
+from flatray_vmc.run.reading.problem import Problem
+from flatray_vmc.run.reading.settings import stages_of
+from flatray_vmc.run.reporting import console
+from flatray_vmc.run.running.conversion import Warn, call_with, converted
+from flatray_vmc.run.running.resuming import share_archive
 from flatray_vmc.states import State
 from flatray_vmc.states.derived import as_complex
 from flatray_vmc.storage import Archive, read_saved, state_from

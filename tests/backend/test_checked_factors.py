@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from flatray.backend import get_backend, mending, on_numpy, to_numpy
+from flatray.backend import checked_factors, get_backend, on_numpy, to_numpy
 from tests.reference.places import PLACES, Where, slow_on_jax
 
 kinds = pytest.mark.parametrize("name", ["svd", "eigh"])
@@ -102,7 +102,7 @@ def test_numpy_mends_what_lapack_reports(monkeypatch, name):
 @kinds
 @pytest.mark.parametrize("shape", [(1, 1), (2, 40, 40), (0, 3, 3)])
 def test_sound_factors_stay_on_the_device(monkeypatch, where, name, shape):
-    monkeypatch.setattr(mending, "mended", None)
+    monkeypatch.setattr(checked_factors, "mended", None)
     a = np.random.default_rng(0).standard_normal(shape)
     for x in (a, a * 0, a * 1e-30, a * 1e30, a * 0 + 1):
         x = where.place("float32").put(x + x.swapaxes(-1, -2))

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, StrictBool
 
 from flatray_vmc.memory import parse_bytes
-from flatray_vmc.run.text import spelling
+from flatray_vmc.run.reading.text import spelling
 
 MAX_SITES = 4096
 LARGEST = 1e12

@@ -13,12 +13,19 @@ from flatray.backend.registry import DTYPES
 from flatray_vmc.driver import measure, optimize
 from flatray_vmc.optimizers import Optimizer
 from flatray_vmc.physics import MODELS, Space, Square
-from flatray_vmc.run import sites, values
-from flatray_vmc.run.ansatzes import NETWORK_KEYS, ROUTES
-from flatray_vmc.run.model import COMPLEX, CUSTOM
-from flatray_vmc.run.tables import REQUIRED, Option, options_of, read_table, read_value, respell
-from flatray_vmc.run.terms import read_terms
-from flatray_vmc.run.text import spelling
+from flatray_vmc.run.reading import sites, values
+from flatray_vmc.run.reading.ansatzes import NETWORK_KEYS, ROUTES
+from flatray_vmc.run.reading.model import COMPLEX, CUSTOM
+from flatray_vmc.run.reading.tables import (
+    REQUIRED,
+    Option,
+    options_of,
+    read_table,
+    read_value,
+    respell,
+)
+from flatray_vmc.run.reading.terms import read_terms
+from flatray_vmc.run.reading.text import spelling
 from flatray_vmc.sampling import Sampling
 from flatray_vmc.start import grow, simple_update
 from flatray_vmc.states import PEPS

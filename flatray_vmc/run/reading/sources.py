@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from flatray_vmc.run import presets
 from flatray_vmc.run.directory import SETTINGS
-from flatray_vmc.run.text import MAX_BYTES, assign, parse, spelling
+from flatray_vmc.run.reading import presets
+from flatray_vmc.run.reading.text import MAX_BYTES, assign, parse, spelling
 
 
 def read_source(source: str, assignments: Sequence[str]) -> tuple[dict[str, Any], Path]:

@@ -7,14 +7,12 @@ a transform such as `jit` the host is out of reach, and the library gets a secon
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from flatray.backend.base import Backend
-
 Array = Any
+Backend = Any  # That class calls this file, so it cannot be imported here.
 Factors = tuple[Array, ...]
 
 
@@ -51,7 +49,7 @@ EIGH = Kind(
 )
 
 
-def factorise(backend: "Backend", kind: Kind, a: Array) -> Factors:
+def factorise(backend: Backend, kind: Kind, a: Array) -> Factors:
     """The library's factors of each matrix for which they are right, and better ones elsewhere."""
     if 0 in a.shape:
         return tuple(kind.library(backend.xp, a))
@@ -80,7 +78,7 @@ def mended(kind: Kind, a: np.ndarray, factors: Factors, failed: np.ndarray) -> F
     return factors
 
 
-def _attempt(backend: "Backend", kind: Kind, a: Array) -> Factors | None:
+def _attempt(backend: Backend, kind: Kind, a: Array) -> Factors | None:
     try:
         return tuple(kind.library(backend.xp, a))
     except Exception as error:
@@ -89,7 +87,7 @@ def _attempt(backend: "Backend", kind: Kind, a: Array) -> Factors | None:
     return None
 
 
-def _nans(backend: "Backend", kind: Kind, a: Array) -> Factors:
+def _nans(backend: Backend, kind: Kind, a: Array) -> Factors:
     real = np.finfo(backend.dtype_name(a)).dtype.name
     return tuple(
         backend.xp.full(
@@ -102,7 +100,7 @@ def _nans(backend: "Backend", kind: Kind, a: Array) -> Factors:
     )
 
 
-def _are_right(backend: "Backend", kind: Kind, a: Array, factors: Factors) -> Array:
+def _are_right(backend: Backend, kind: Kind, a: Array, factors: Factors) -> Array:
     """For each matrix: the factors give it back, are isometries, and have their values in order."""
     xp, times, limits = backend.xp, backend.matmul, np.finfo(backend.dtype_name(a))
 
@@ -129,7 +127,7 @@ def _are_right(backend: "Backend", kind: Kind, a: Array, factors: Factors) -> Ar
     return good
 
 
-def _traced(backend: "Backend", kind: Kind, a: Array, first: Factors | None) -> Factors:
+def _traced(backend: Backend, kind: Kind, a: Array, first: Factors | None) -> Factors:
     if first is None:
         return _second_try(backend, kind, a)
     if backend.name != "jax":  # torch cannot branch here, but it does raise.
@@ -144,7 +142,7 @@ def _traced(backend: "Backend", kind: Kind, a: Array, first: Factors | None) -> 
     )
 
 
-def _second_try(backend: "Backend", kind: Kind, a: Array) -> Factors:
+def _second_try(backend: Backend, kind: Kind, a: Array) -> Factors:
     """Scaled and reflected, a matrix sends the iteration along another path."""
     times, nans = backend.matmul, _nans(backend, kind, a)
     line = np.cos(np.arange(1.0, a.shape[-1] + 1))
@@ -161,7 +159,7 @@ def _second_try(backend: "Backend", kind: Kind, a: Array) -> Factors:
     return _where(backend, _are_right(backend, kind, a, second), second, nans)
 
 
-def _where(backend: "Backend", good: Array, these: Factors, others: Factors) -> Factors:
+def _where(backend: Backend, good: Array, these: Factors, others: Factors) -> Factors:
     return tuple(
         backend.xp.where(good[(..., *[None] * (x.ndim - good.ndim))], x, other)
         for x, other in zip(these, others, strict=True)

@@ -8,10 +8,10 @@ from pydantic import PlainValidator
 
 from flatray.sites import NAMES, Site, as_site
 from flatray_vmc.physics import Lattice, Space
-from flatray_vmc.run import values
-from flatray_vmc.run.tables import REQUIRED, Option, read_table, read_value
-from flatray_vmc.run.terms import factor_name, is_built_in
-from flatray_vmc.run.text import spelling
+from flatray_vmc.run.reading import values
+from flatray_vmc.run.reading.tables import REQUIRED, Option, read_table, read_value
+from flatray_vmc.run.reading.terms import factor_name, is_built_in
+from flatray_vmc.run.reading.text import spelling
 
 _PLAIN = {"spinful": "spinful", "tj": "t-j", "spinless": "spinless", "spin": "spin"}
 _SPIN_OPERATORS = {"s_plus": "s+", "s_minus": "s-", "s+": "s+", "s-": "s-"}

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import flatray_vmc as fv
-from flatray_vmc.run.stopping import StopRequests
+from flatray_vmc.run.running.stopping import StopRequests
 from flatray_vmc.sampling import MarkovChains
 from flatray_vmc.sampling.journal import Sums, journaled, resumable
 from flatray_vmc.start.update_state import SimpleUpdateState

@@ -7,8 +7,8 @@ import tomllib
 from importlib import resources
 from typing import Any
 
-from flatray_vmc.run.settings import SECTIONS, Settings, read_settings
-from flatray_vmc.run.text import spelling
+from flatray_vmc.run.reading.settings import SECTIONS, Settings, read_settings
+from flatray_vmc.run.reading.text import spelling
 
 _FOLDER = resources.files(__name__)
 _REFERENCES = "references.toml"

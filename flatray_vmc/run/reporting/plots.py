@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from flatray_vmc.physics import Lattice, Space, Square
-from flatray_vmc.run.console import with_error
+from flatray_vmc.run.reporting.console import with_error
 from flatray_vmc.storage import replacing
 
 _BLUE, _RED, _GREEN = "#1f5fa8", "#c4402f", "#7fbf7b"

@@ -10,7 +10,7 @@ import pytest
 
 import flatray_vmc as fv
 from flatray_vmc.driver import Stepper
-from flatray_vmc.run import lock
+from flatray_vmc.storage import lock
 from tests.vmc.run.support import (
     assert_same_run,
     cli,

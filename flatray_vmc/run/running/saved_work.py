@@ -5,17 +5,17 @@ import hashlib
 import json
 import time
 from collections.abc import Callable, Iterator
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from flatray import __version__
 from flatray_vmc.parallel import world
-from flatray_vmc.run import console
 from flatray_vmc.run.directory import RunDirectory
 from flatray_vmc.run.outcomes import Stopped, on_root
-from flatray_vmc.run.resuming import share_archive, with_effect
-from flatray_vmc.run.settings import Settings
-from flatray_vmc.run.stopping import StopRequests
+from flatray_vmc.run.reading.settings import Settings
+from flatray_vmc.run.reporting import console
+from flatray_vmc.run.running.resuming import share_archive, with_effect
+from flatray_vmc.run.running.stopping import StopRequests
 from flatray_vmc.sampling.journal import Entries, Entry, journaled
 from flatray_vmc.storage import Archive
 
@@ -32,7 +32,7 @@ _UNUSED = {
 def fingerprint(work: str, settings: Settings) -> str:
     """Of all settings of a stage that bear on `work`."""
     used = {k: x for k, x in with_effect(settings).items() if not k.startswith(_UNUSED[work])}
-    text = json.dumps([metadata.version("flatray"), used], sort_keys=True)
+    text = json.dumps([__version__, used], sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 

@@ -1,19 +1,21 @@
 """A run file's settings as the objects that the Python calls take."""
 
+import warnings
 from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
 from flatray_vmc import observables
-from flatray_vmc.driver import Measurement, check_measurement, check_memory, take_measurement
+from flatray_vmc.driver import check_measurement, check_memory
 from flatray_vmc.optimizers import Optimizer
 from flatray_vmc.physics import Hamiltonian, Square
-from flatray_vmc.run import console, presets
-from flatray_vmc.run.model import build_hamiltonian
+from flatray_vmc.physics.models import LatticeWarning
 from flatray_vmc.run.outcomes import checking
-from flatray_vmc.run.settings import FIRST_STAGE, Settings, stages_of
-from flatray_vmc.run.terms import build_operator
+from flatray_vmc.run.reading import presets
+from flatray_vmc.run.reading.model import build_hamiltonian
+from flatray_vmc.run.reading.settings import FIRST_STAGE, Settings, stages_of
+from flatray_vmc.run.reading.terms import build_operator
 from flatray_vmc.sampling import Sampling
 from flatray_vmc.sampling.streams import mixed
 from flatray_vmc.states import State
@@ -46,7 +48,7 @@ class Problem:
         else:
             self.hamiltonian = build_hamiltonian(settings)
             if isinstance(lattice := self.hamiltonian.space.lattice, Square) and lattice.caveat:
-                console.warn(lattice.caveat)
+                warnings.warn(lattice.caveat, LatticeWarning, stacklevel=1)
         self.observables = self._observables()
         self.reference: dict[str, Any] | None = (
             before.reference if before else presets.reference_for(settings)
@@ -100,19 +102,3 @@ class Problem:
             check_measurement(
                 psi, self.hamiltonian, self.final_sampling, self.observables, check_chi
             )
-
-    def measure(self, psi: State, start: Any = None) -> Measurement:
-        with console.status("measuring: burn-in") as show:
-            measurement = take_measurement(
-                psi,
-                self.hamiltonian,
-                self.final_sampling,
-                self.observables,
-                self.settings["measure"]["check_chi"],
-                start,
-                None,
-                lambda done, total: show(f"measuring: {done / max(total, 1):.0%} of the samples"),
-            )
-        for message in measurement.warnings:
-            console.warn(message)
-        return measurement

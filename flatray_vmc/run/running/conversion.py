@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from flatray_vmc.run.ansatzes import ARCHITECTURE, ROUTES
+from flatray_vmc.run.reading.ansatzes import ARCHITECTURE, ROUTES
 from flatray_vmc.start import grow
 from flatray_vmc.states import PEPS, TNF, NeuralPEPS, State
 from flatray_vmc.states.derived import OnPEPS

@@ -8,8 +8,9 @@ import pytest
 
 import flatray_vmc as fv
 from flatray_vmc.driver.trend import extrapolated, still_falling
-from flatray_vmc.run import job, report
-from flatray_vmc.run.settings import read_settings, to_toml
+from flatray_vmc.run.reading.settings import read_settings, to_toml
+from flatray_vmc.run.reporting import results
+from flatray_vmc.run.running import job
 from tests.vmc.run.support import (
     TINY,
     amplitudes,
@@ -183,7 +184,7 @@ def test_the_extrapolation_is_the_line_through_the_best_states():
 def test_the_extrapolation_keeps_to_one_sector(other):
     rows = [(-1, 3, {}), (-1.5, 2.9, {other: 1}), (-2, 1, {"spin_flip": -1, "reflect_rows": 1})]
     stages = [{"energy": e, "error": 0.01, "variance": v, "sector": x} for e, v, x in rows]
-    assert report.of_stages(stages)["extrapolation"]["points"] == [0, 2]
+    assert results.of_stages(stages)["extrapolation"]["points"] == [0, 2]
 
 
 def test_a_misspelt_stage_is_refused(staged, tmp_path):

@@ -1,0 +1,1 @@
+"""Carrying out a run: starting, saving, stopping and resuming."""
