@@ -1,6 +1,7 @@
 """The file that holds unfinished work between two checkpoints; see `sampling/journal.py`."""
 
 import contextlib
+import functools
 import hashlib
 import json
 import time
@@ -32,8 +33,16 @@ _UNUSED = {
 def fingerprint(work: str, settings: Settings) -> str:
     """Of all settings of a stage that bear on `work`."""
     used = {k: x for k, x in with_effect(settings).items() if not k.startswith(_UNUSED[work])}
-    text = json.dumps([__version__, used], sort_keys=True)
+    text = json.dumps([__version__, _code(), used], sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+@functools.cache
+def _code() -> str:
+    """The file holds the variables of loops, which mean nothing to loops that have changed."""
+    package = Path(__file__).parents[2]
+    files = (x for part in ("start", "sampling", "driver") for x in (package / part).rglob("*.py"))
+    return hashlib.sha256(b"".join(map(Path.read_bytes, sorted(files)))).hexdigest()
 
 
 class JournalFile:
@@ -88,7 +97,7 @@ class JournalFile:
         if saved == facts:
             return archive, self._path
         if saved | {"settings": facts["settings"]} == facts:
-            console.warn(f"{self._path} was made with other settings. {again}")
+            console.warn(f"{self._path} was made with other settings, or another flatray. {again}")
         return None
 
     def _write(self, facts: dict[str, Any], entries: Entries) -> None:
