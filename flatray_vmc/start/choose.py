@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
+from flatray import Index
 from flatray.backend import Place
-from flatray_vmc.parallel import world
+from flatray_vmc.memory import Budget
+from flatray_vmc.parallel import available_threads, world
 from flatray_vmc.physics import Hamiltonian, Square
 from flatray_vmc.start.gates import SplitHamiltonian
 from flatray_vmc.start.legs import physical_leg
@@ -35,6 +38,7 @@ SEARCH_BOND_DIM = 4
 SEARCH = (Stage(0.1, 8, pinned=True), Stage(0.1, 16), Stage(0.04, 6), Stage(0.015, 4))
 GROWTH = (Stage(0.1, 6), Stage(0.04, 6), Stage(0.015, 4))
 NOISE = 0.01
+_BYTES_PER_ENTRY = 24
 
 AnyState = TypeVar("AnyState", bound=State)
 
@@ -52,6 +56,8 @@ def simple_update(
     pinning: Mapping[str, Any] | None = None,
     starts: int | None = None,
     noise: float = NOISE,
+    cut_from: int | None = None,
+    threads: int | None = None,
     callback: Callable[[], object] | None = None,
 ) -> PEPS:
     """A PEPS near the ground state, to start the optimisation from.
@@ -67,6 +73,8 @@ def simple_update(
             `{"mu": ..., "h": ...}` for the term -sum mu n - sum h Sz. It is released halfway.
         starts: how many to try, going round the patterns with new random numbers.
         noise: the relative size of the random entries added last, so that all have a gradient.
+        cut_from: a larger bond dimension to evolve at. Each bond then keeps its largest weights.
+        threads: by default, this rank's cores. The result is the same for any number of threads.
         callback: called on all ranks between pieces of work.
     """
     place = checked_place(hamiltonian, backend, dtype, device)
@@ -74,10 +82,14 @@ def simple_update(
     physical = physical_leg(space, symmetry)
     order = physical.order
     bond_dim = checked_bond_dim(bond_dim, order)
+    evolved, threads = checked_cut(cut_from, bond_dim, order), checked_threads(threads)
     noise = real_number("noise", noise, allow_zero=True)
     random_peps(space, bond_dim=order, chi=chi, symmetry=order)  # Checks chi before the work.
     shape = shape_of(space)
-    terms = SplitHamiltonian(hamiltonian, square_topology(shape))
+    graph = square_topology(shape)
+    bonds = len(graph.bonds)
+    check_memory(graph, [evolved] * bonds, physical, "cut_from" if cut_from else "bond_dim")
+    terms = SplitHamiltonian(hamiltonian, graph)
     if pinning is None:
         patterns = all_patterns(space, order)
     else:
@@ -85,7 +97,7 @@ def simple_update(
     patterns = with_omissions(patterns, terms.kinds)
     count = max(2, len(patterns)) if starts is None else whole_number("starts", starts, 1, 1024)
     patterns = list(itertools.islice(itertools.cycle(patterns), count))
-    search_dim = min(bond_dim, SEARCH_BOND_DIM + -SEARCH_BOND_DIM % order)
+    search_dim = min(evolved, SEARCH_BOND_DIM + -SEARCH_BOND_DIM % order)
 
     def build(arrays: list[np.ndarray], where: Place, final: bool) -> PEPS:
         legs = np.where(inner_legs(shape), bond_dim if final else search_dim, 1)
@@ -94,10 +106,36 @@ def simple_update(
         # Half the usual chi is enough to rank the starts.
         return psi.with_chi(2 * search_dim) if psi.is_costly and not final else psi
 
-    callback, bonds = callback or (lambda: None), len(terms.graph.bonds)
-    update = SimpleUpdate(terms, physical, patterns, seed, [search_dim] * bonds)
+    callback = callback or (lambda: None)
+    update = SimpleUpdate(terms, physical, patterns, seed, [search_dim] * bonds, threads)
     update.run(SEARCH, callback)
-    return best_start(update, [bond_dim] * bonds, build, place, seed, noise, callback)
+    sizes = [evolved] * bonds, [bond_dim] * bonds
+    return best_start(update, sizes, build, place, seed, noise, callback)
+
+
+def checked_cut(cut_from: int | None, bond_dim: int, order: int) -> int:
+    """The bond dimension of the evolution."""
+    if cut_from is None:
+        return bond_dim
+    if (cut_from := checked_bond_dim(cut_from, order, "cut_from")) < bond_dim:
+        raise ValueError(
+            f"cut_from={cut_from} is below bond_dim={bond_dim}, but it is the size from which the "
+            "bonds are cut down. Raise it, or leave it out."
+        )
+    return cut_from
+
+
+def checked_threads(threads: int | None) -> int:
+    if threads is None:
+        return available_threads(world())
+    return whole_number("threads", threads, 1, 4096)
+
+
+def check_memory(graph: Topology, sizes: Sequence[int], physical: Index, option: str) -> None:
+    """The evolution holds its tensors by blocks, and hands them over as dense ones."""
+    entries = physical.size * sum(math.prod(sizes[k] for k in own) for own in graph.bonds_of)
+    needs = {f"the simple update's tensors: lower {option}": _BYTES_PER_ENTRY * entries}
+    Budget(None, Place("numpy", "float64")).require(needs)
 
 
 def square_topology(shape: tuple[int, int]) -> Topology:
@@ -109,31 +147,29 @@ def square_topology(shape: tuple[int, int]) -> Topology:
 
 def best_start(
     update: SimpleUpdate,
-    sizes: Sequence[int],
+    sizes: tuple[Sequence[int], Sequence[int]],
     build: Callable[[list[np.ndarray], Place, bool], AnyState],
     place: Place,
     seed: int,
     noise: float,
     callback: Callable[[], object],
 ) -> AnyState:
-    """The start of lowest energy, which evolves on if its bonds are to grow to `sizes`.
+    """The start of lowest energy, which evolves on at `sizes[0]` and ends with `sizes[1]`.
 
     `build` makes a state of dense tensors, and is told whether it is the result or a candidate.
     """
 
     def finished(start: int, where: Place, final: bool) -> AnyState:
-        # Processors may round differently, and the evolution magnifies that.
-        arrays = world().broadcast(update.state.arrays(start))
-        rng = np.random.default_rng(seed)
+        arrays, rng = update.state.arrays(start), np.random.default_rng(seed)
         return build([with_noise(x, noise, rng, where.dtype) for x in arrays], where, final)
 
     hamiltonian = update.terms.hamiltonian
     host = checked_place(hamiltonian, "numpy", None, None)
     candidates = [finished(start, host, False) for start in range(len(update.state.weights))]
-    best = select_by_energy(candidates, hamiltonian, seed, callback)
+    best = select_by_energy(candidates, hamiltonian, seed, update.state.threads, callback)
     searched = update.state.sizes
-    update.keep([best], update.affordable(sizes))
+    update.keep([best], update.affordable(sizes[0]))
     if update.state.sizes != searched:
         update.run(GROWTH, callback)
-    update.keep([0], sizes)
+    update.keep([0], sizes[1])
     return finished(0, place, True)

@@ -5,6 +5,7 @@ which are then cut back from the root outwards, each with the rest of the tree a
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import partial
 
@@ -32,6 +33,8 @@ class ClusterGate:
         fermionic: bool,
     ) -> None:
         self._root, self._tree, self._fermionic = sites[0], tree, fermionic
+        self.sites = [sites[0], *(site for site, _, _ in tree)]
+        self.bonds = [bond for _, _, bond in tree]
         self._charges: dict[int, np.ndarray] = {}
         """Of the gate's leg on each bond, which like the bond is a ket at its earlier site."""
         self._factors: dict[int, tuple[list[int], np.ndarray]] = {}
@@ -73,9 +76,13 @@ class ClusterGate:
             ranks = dict(zip(bonds, factor.shape, strict=False))
             yield [*(sizes[k] * ranks.get(k, 1) for k in graph.bonds_of[site]), factor.shape[-1]]
 
+    def entries(self, state: SimpleUpdateState) -> int:
+        """Of the largest widened tensor."""
+        return max(map(math.prod, self.shapes(state.graph, state.sizes)))
+
     def apply(self, state: SimpleUpdateState, starts: np.ndarray) -> None:
         """Apply the gate to some of the starts, a few at a time if their tensors grow large."""
-        count = max(1, 2**21 // max(map(math.prod, self.shapes(state.graph, state.sizes))))
+        count = max(1, 2**21 // self.entries(state))
         for first in range(0, len(starts), count):
             self._apply(state, starts[first : first + count])
 
@@ -85,7 +92,7 @@ class ClusterGate:
             tensors[site] = self._widened(state, site, starts)
             others = [k for k in state.graph.bonds_of[site] if k not in bonds]
             sizes = [state.sizes[k] for k in others]
-            weights = state.environment(np.array([others], int), sizes)[starts, 0, :, 0]
+            weights = state.environment(np.array([others], int), sizes)[starts, 0]
             outside[site] = np.tile(weights, state.physical.size)
         inward: dict[int, np.ndarray] = {}
 
@@ -119,16 +126,21 @@ class ClusterGate:
                 axis = 1 + self._factors[end][0].index(bond)
                 tensors[end] = _on_leg(matrix.swapaxes(1, 2), tensors[end], axis)
         for site, x in tensors.items():
-            view, signs = state.reordered(site, self._factors[site][0])
-            x = x / abs(x).max(axis=tuple(range(1, x.ndim)), keepdims=True)
-            view[starts] = x.reshape(-1, *signs.shape) * signs
+            places, signs = state.layouts[site].reordered(self._order(state.graph, site))
+            x = x.reshape(len(x), -1).take(places, axis=1)
+            state.tensors[site][starts] = x * signs / abs(x).max(axis=(1, 2), keepdims=True)
+
+    def _order(self, graph: Topology, site: int) -> tuple[int, ...]:
+        """Of a site's legs: its bonds in the tree, s, and the others."""
+        own, first = graph.bonds_of[site], self._factors[site][0]
+        return *map(own.index, first), len(own), *(n for n, k in enumerate(own) if k not in first)
 
     def _widened(self, state: SimpleUpdateState, site: int, starts: np.ndarray) -> np.ndarray:
         """A site's tensor times its factor: (starts, each leg joined to its bond, s and rest)."""
         bonds, factor = self._factors[site]
-        (view, signs), n = state.reordered(site, bonds), len(bonds)
+        layout, legs, n = state.layouts[site], self._order(state.graph, site), len(bonds)
         if site not in self._signs:
-            *inner, s = state.parities(signs.shape[: n + 1])
+            *inner, s = (layout.parities[leg] for leg in legs[: n + 1])
             # The factor acts from the left, so s passes the bonds first.
             passing = crossing_signs([*inner, s], [n, *range(n)])
             # The two legs on a bond cross between its ends, which the earlier site pays for.
@@ -137,11 +149,25 @@ class ClusterGate:
             order = [leg for k in range(n) for leg in (k, n + 1 + k)] + [n]
             self._signs[site] = passing, crossing_signs(parities, order, crossed).transpose(order)
         passing, joining = self._signs[site]
-        x = (view[starts] * signs).reshape(len(starts), *passing.shape, -1) * passing[..., None]
+        places, signs = layout.reordered(legs)
+        x = np.zeros((len(starts), math.prod(layout.shape)), state.tensors[site].dtype)
+        x[:, places] = state.tensors[site][starts] * signs
+        x = x.reshape(len(starts), *passing.shape, -1) * passing[..., None]
         x = np.tensordot(factor, x, (-1, n + 1))  # the gate's legs, s, starts, bonds, rest
         x = x.transpose(n + 1, *(leg for k in range(n) for leg in (k, n + 2 + k)), n, -1)
         x = np.multiply(x, joining[..., None], order="C")
         return x.reshape(len(x), *np.reshape(x.shape[1:-2], (n, 2)).prod(axis=1), -1)
+
+
+def in_layers(gates: Sequence[ClusterGate]) -> list[list[ClusterGate]]:
+    """Groups of gates that share no site. Those that do share one keep their order."""
+    layers: dict[int, list[ClusterGate]] = defaultdict(list)
+    depths: dict[int, int] = defaultdict(int)
+    for gate in gates:
+        depth = max(depths[site] for site in gate.sites)
+        layers[depth].append(gate)
+        depths.update(dict.fromkeys(gate.sites, depth + 1))
+    return list(layers.values())
 
 
 def _split(x: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, ...]:

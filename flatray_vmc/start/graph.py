@@ -13,7 +13,7 @@ from flatray import FlatArray, Index, from_dense
 from flatray.backend import Place
 from flatray.network.graph import Bond, Network
 from flatray_vmc.physics import Graph, Hamiltonian, Space, Square
-from flatray_vmc.start.choose import NOISE, best_start
+from flatray_vmc.start.choose import NOISE, best_start, check_memory, checked_cut, checked_threads
 from flatray_vmc.start.gates import SplitHamiltonian
 from flatray_vmc.start.legs import common_leg, physical_leg, site_charges, site_legs
 from flatray_vmc.start.patterns import graph_patterns, with_omissions
@@ -44,6 +44,8 @@ def graph_start(
     dtype: str | None = None,
     device: Any = None,
     symmetry: int | None = None,
+    cut_from: int | None = None,
+    threads: int | None = None,
     callback: Callable[[], object] | None = None,
 ) -> GraphState:
     """A network with a tensor on each site, near the ground state.
@@ -58,7 +60,7 @@ def graph_start(
         hamiltonian,
         pairs,
         lambda tensors: GraphState(space, tensors, pairs),
-        (bond_dim, symmetry, seed, callback),
+        (bond_dim, symmetry, cut_from, threads, seed, callback),
         place,
     )
 
@@ -72,6 +74,8 @@ def mps_start(
     dtype: str | None = None,
     device: Any = None,
     symmetry: int | None = None,
+    cut_from: int | None = None,
+    threads: int | None = None,
     callback: Callable[[], object] | None = None,
 ) -> MPS:
     """An MPS near the ground state; see `simple_update`.
@@ -85,7 +89,7 @@ def mps_start(
         hamiltonian,
         Graph(space.n_sites, itertools.pairwise(chain)).bonds,
         lambda tensors: MPS(space, tensors, chain),
-        (bond_dim, symmetry, seed, callback),
+        (bond_dim, symmetry, cut_from, threads, seed, callback),
         place,
     )
 
@@ -141,18 +145,23 @@ def _snake(space: Space) -> list[int]:
     return sites.ravel().tolist()
 
 
-def _network(space: Space, bonds: tuple[Bond, ...], bond_dim: int, symmetry: int | None) -> Network:
+def _sizes(space: Space, graph: Topology, bond_dim: int, order: int) -> list[int]:
     """No bond is larger than the product of the other legs at either of its ends."""
-    leg, graph = physical_leg(space, symmetry), Topology(space.n_sites, bonds)
-    sizes, before = [checked_bond_dim(bond_dim, leg.order)] * len(bonds), None
-    legs, charges = site_legs(space, leg.order), site_charges(space, leg.order)
+    sizes, before = [checked_bond_dim(bond_dim, order)] * len(graph.bonds), None
     while sizes != before:
         before = sizes.copy()
-        for own, physical in zip(graph.bonds_of, legs, strict=True):
+        for own, physical in zip(graph.bonds_of, site_legs(space, order), strict=True):
             stored = physical.sector_size * physical.order
             for k in own:
                 sizes[k] = min(sizes[k], stored * math.prod(sizes[n] for n in own if n != k))
-    network = Network(bonds, tuple(sizes), legs, charges, space.fermionic)
+    return sizes
+
+
+def _network(space: Space, bonds: tuple[Bond, ...], bond_dim: int, symmetry: int | None) -> Network:
+    order = physical_leg(space, symmetry).order
+    sizes = tuple(_sizes(space, Topology(space.n_sites, bonds), bond_dim, order))
+    legs, charges = site_legs(space, order), site_charges(space, order)
+    network = Network(bonds, sizes, legs, charges, space.fermionic)
     check_width(network)
     return network
 
@@ -161,10 +170,10 @@ def _start(
     hamiltonian: Hamiltonian,
     bonds: tuple[Bond, ...],
     build: Callable[[list[FlatArray]], AnyGraph],
-    options: tuple[int, int | None, int, Callable[[], object] | None],
+    options: tuple[int, int | None, int | None, int | None, int, Callable[[], object] | None],
     place: Place,
 ) -> AnyGraph:
-    bond_dim, symmetry, seed, callback = options
+    bond_dim, symmetry, cut_from, threads, seed, callback = options
     space, seed = hamiltonian.space, checked_seed(seed)
     network, graph = _network(space, bonds, bond_dim, symmetry), Topology(space.n_sites, bonds)
 
@@ -179,10 +188,13 @@ def _start(
         return build([tensor(site, where.put(x)) for site, x in enumerate(cut)])
 
     leg, callback = physical_leg(space, symmetry), callback or (lambda: None)
+    evolved = _sizes(space, graph, checked_cut(cut_from, bond_dim, leg.order), leg.order)
+    threads = checked_threads(threads)
+    check_memory(graph, evolved, leg, "cut_from" if cut_from else "bond_dim")
     terms = SplitHamiltonian(hamiltonian, graph)
     patterns = with_omissions(graph_patterns(space, graph, leg.order), terms.kinds)
     cap = SEARCH_BOND_DIM // 2 if terms.kinds else SEARCH_BOND_DIM
     cap += -cap % leg.order
-    update = SimpleUpdate(terms, leg, patterns, seed, [min(size, cap) for size in network.sizes])
+    update = SimpleUpdate(terms, leg, patterns, seed, [min(size, cap) for size in evolved], threads)
     update.run(STAGES, callback)
-    return best_start(update, network.sizes, state, place, seed, NOISE, callback)
+    return best_start(update, (evolved, network.sizes), state, place, seed, NOISE, callback)

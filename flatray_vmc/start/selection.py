@@ -23,6 +23,7 @@ def select_by_energy(
     states: Sequence[State],
     hamiltonian: Hamiltonian,
     seed: int,
+    threads: int,
     callback: Callable[[], object],
 ) -> int:
     """The state of lowest energy. Those that a few samples cannot tell from it get more."""
@@ -34,7 +35,9 @@ def select_by_energy(
     for number, samples in enumerate(RACE):
         if len(running) == 1:
             break
-        options = Sampling(samples=samples, walkers=RACING_WALKERS, burn_in=2, seed=seed ^ number)
+        options = Sampling(
+            samples=samples, walkers=RACING_WALKERS, burn_in=2, seed=seed ^ number, threads=threads
+        )
         energies: dict[int, tuple[float, float]] = {}
         for k in running:
             try:

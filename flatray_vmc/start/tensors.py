@@ -29,12 +29,12 @@ def inner_legs(shape: tuple[int, int]) -> np.ndarray:
     return np.stack([column > 0, row > 0, column < shape[1] - 1, row < shape[0] - 1], axis=1)
 
 
-def checked_bond_dim(bond_dim: int, order: int) -> int:
-    bond_dim = whole_number("bond_dim", bond_dim, 1, 4096)
+def checked_bond_dim(bond_dim: int, order: int, name: str = "bond_dim") -> int:
+    bond_dim = whole_number(name, bond_dim, 1, 4096)
     if extra := bond_dim % order:
         choices = [n for n in (bond_dim - extra, bond_dim - extra + order) if n]
         raise ValueError(
-            f"bond_dim={bond_dim} cannot be split into the {order} equal sectors of a Z{order} "
+            f"{name}={bond_dim} cannot be split into the {order} equal sectors of a Z{order} "
             f"bond. Use {' or '.join(map(str, choices))}."
         )
     return bond_dim

@@ -1,13 +1,15 @@
 """Imaginary-time evolution of a batch of starts, with chemical potentials that hold the filling."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from flatray import Index
+from flatray_vmc.parallel.threads import serial_blas
 from flatray_vmc.sampling.journal import resumable
+from flatray_vmc.start.clusters import ClusterGate, in_layers
 from flatray_vmc.start.filling import excess_potentials
 from flatray_vmc.start.gates import SplitHamiltonian, exponentials
 from flatray_vmc.start.legs import common_leg
@@ -38,6 +40,7 @@ class SimpleUpdate:
         patterns: Sequence[Pattern],
         seed: int,
         sizes: Sequence[int],
+        threads: int = 1,
     ) -> None:
         space, graph, self.terms = terms.space, terms.graph, terms
         generators = np.random.default_rng(seed).spawn(len(patterns))
@@ -51,7 +54,9 @@ class SimpleUpdate:
                 [rng.standard_normal(shape) for rng in generators], terms.on_bonds.dtype
             )
             noise.append(values * used * SEED_NOISE / math.sqrt(math.prod(shape)))
-        self.state = SimpleUpdateState.of_products(graph, physical, space.fermionic, vectors, noise)
+        self.state = SimpleUpdateState.of_products(
+            graph, physical, space.fermionic, vectors, noise, threads
+        )
         self._pins = np.array([pattern.fields(space) for pattern in patterns])
         self._omitted = np.array([pattern.omitted for pattern in patterns])
         self._potentials = np.zeros((len(patterns), len(space.counts)))
@@ -78,22 +83,36 @@ class SimpleUpdate:
         for tau, rounds, pinned in stages:
             gates = exponentials(terms.on_bonds, tau)
             twice, clusters = gates @ gates, terms.cluster_gates(2 * tau, state.physical)
-            changing = [*state.tensors, state.weights, self._potentials]
+            users = {
+                gate: starts
+                for gate, kind in zip(clusters, terms.kinds, strict=True)
+                if len(starts := np.flatnonzero(self._omitted != kind))
+            }
+            changing = [*state.stacks.values(), state.weights, self._potentials]
             for _ in resumable(range(rounds), (tau, pinned), changing):
-                densities = state.densities()
-                fields = terms.mean_field.fields(densities) + self._steering(densities, tau)
-                fields = exponentials(fields + pinned * self._pins, tau)
-                fields *= self._leg.used[..., None]  # Or rounding errors could grow there.
-                state.apply_to_sites(fields)
-                # There and back again, so that the error is of second order in tau.
-                for colour in (*range(last + 1), *reversed(range(last))):
-                    state.apply_to_bonds(twice if colour == last else gates, colour)
-                state.apply_to_sites(fields)
-                for gate, kind in zip(clusters, terms.kinds, strict=True):
-                    if len(starts := np.flatnonzero(self._omitted != kind)):
-                        gate.apply(state, starts)
-                        callback()
+                with serial_blas():  # Its threads could round differently.
+                    densities = state.densities()
+                    fields = terms.mean_field.fields(densities) + self._steering(densities, tau)
+                    fields = exponentials(fields + pinned * self._pins, tau)
+                    fields *= self._leg.used[..., None]  # Or rounding errors could grow there.
+                    state.apply_to_sites(fields)
+                    # There and back again, so that the error is of second order in tau.
+                    for colour in (*range(last + 1), *reversed(range(last))):
+                        state.apply_to_bonds(twice if colour == last else gates, colour)
+                    state.apply_to_sites(fields)
+                    self._apply_clusters(users, callback)
+                state.sharing.gather()
                 callback()
+
+    def _apply_clusters(
+        self, users: Mapping[ClusterGate, np.ndarray], callback: Callable[[], object]
+    ) -> None:
+        """Each gate to the starts that use it."""
+        state = self.state
+        for layer in in_layers(list(users)):
+            entries = len(state.weights) * max(gate.entries(state) for gate in layer)
+            state.sharing.map(lambda gate: gate.apply(state, users[gate]), layer, entries)
+            callback()
 
     def _steering(self, densities: np.ndarray, tau: float) -> np.ndarray:
         """A proportional-integral controller's fields, with gains stable up to tau = 0.1."""

@@ -47,6 +47,7 @@ FIRST_STAGE = "first"
 _CHI = values.whole(1, 8192)
 _KINDS = {
     "bond_dim": values.whole(1, 1024),
+    "cut_from": values.whole(1, 1024),
     "chi": _CHI | values.words("exact", "auto"),
     "check_chi": values.Flag | _CHI | values.words("exact"),
     "layers": values.whole(1, 256),

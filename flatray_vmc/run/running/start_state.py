@@ -34,7 +34,7 @@ def first_state(problems: Sequence[Problem]) -> tuple[State, Progress]:
     route = ROUTES[state["ansatz"]]
     network = {key: state[key] for key in NETWORK_KEYS if key in state}
     options = {**network, **start, **place, "seed": seed}
-    options["sampling"] = problem.sampling
+    options |= {"sampling": problem.sampling, "threads": problem.sampling.threads}
     with checking("In [state]: "):
         _check_size(problem)
     if "from" in start:

@@ -153,7 +153,8 @@ def test_the_start_knows_the_whole_hamiltonian(H, start, bond_dim, within):
 
 def test_a_start_without_the_paths_competes():
     H = hubbard(Square((2, 4), (False, True)), U=8, n_up=4, n_down=4)
-    usual, with_rival = (energy(simple_update(H, bond_dim=4, starts=n), H) for n in (2, None))
+    states = (simple_update(H, bond_dim=4, starts=n, seed=1) for n in (2, None))
+    usual, with_rival = (energy(psi, H) for psi in states)
     assert with_rival < usual - 0.02
 
 

@@ -5,6 +5,7 @@ import pytest
 import scipy.linalg
 
 from flatray.backend import Place, place_of, to_numpy
+from flatray_vmc.memory import MemoryBudgetError
 from flatray_vmc.physics import (
     Graph,
     Hamiltonian,
@@ -206,6 +207,32 @@ def test_growing_keeps_the_state_and_gives_new_entries_a_gradient(H, symmetry, s
         grow(grown, sizes[0])
 
 
+@pytest.mark.parametrize("start", [simple_update, mps_start])
+def test_cutting_down_keeps_the_largest_schmidt_values(start):
+    """On a chain the weights are those values, and the cut is the best there is."""
+    H = heisenberg(Square((1, 4)), n_up=2, Jz=0.5)
+    whole, cut = (start(H, bond_dim=n, cut_from=4, dtype="float64") for n in (4, 3))
+    assert (whole.bond_dim, cut.bond_dim) == (4, 3)
+    matrix = np.zeros(16)
+    matrix[H.space.enumerate() @ [8, 4, 2, 1]] = amplitudes(whole)
+    smallest = np.linalg.svd(matrix.reshape(4, 4), compute_uv=False)[-1]
+    assert 1 - (amplitudes(cut) @ amplitudes(whole)) ** 2 == pytest.approx(smallest**2, abs=5e-4)
+
+
+def test_cutting_down_evolves_at_the_larger_size(monkeypatch):
+    sizes, run = [], SimpleUpdate.run
+    monkeypatch.setattr(
+        SimpleUpdate, "run", lambda x, *a: sizes.append(x.state.sizes[0]) or run(x, *a)
+    )
+    assert simple_update(t_v(Square((2, 2)), V=1, n=2), bond_dim=2, cut_from=6).bond_dim == 2
+    assert sizes == [4, 6]
+
+
+def test_tensors_beyond_the_memory_are_refused_at_once():
+    with pytest.raises(MemoryBudgetError, match="lower cut_from"):
+        simple_update(heisenberg(Square((3, 3))), bond_dim=2, cut_from=2000, callback=pytest.fail)
+
+
 FERMIONS = hubbard(Square((2, 4)), U=8, n_up=3, n_down=3)
 
 
@@ -219,6 +246,9 @@ FERMIONS = hubbard(Square((2, 4)), U=8, n_up=3, n_down=3)
         (FERMIONS, {"seed": -1}, "seed"),
         (FERMIONS, {"starts": 0}, "starts"),
         (FERMIONS, {"noise": -1}, "noise"),
+        (FERMIONS, {"threads": 0}, "threads"),
+        (FERMIONS, {"cut_from": 2}, "cut_from=2 is below bond_dim=4"),
+        (FERMIONS, {"cut_from": 7}, "cut_from=7 .* 6 or 8"),
         (FERMIONS, {"pinning": {"stripe": 4}}, "stripes"),
         (FERMIONS, {"pinning": {"stripes": 8}}, "from 2 to 4"),
         (FERMIONS, {"pinning": {"mu": [1, 2]}}, r"pinning\.mu"),
