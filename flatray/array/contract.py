@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from flatray.array import dummy
+from flatray.array.dense import without_symmetry
 from flatray.array.execute import (
     Charge,
     common_batch,
@@ -32,6 +33,8 @@ def _prepare(backend: Backend, x: Stored, how: Operand, pair: Charge) -> Array:
 
 def contract(a: Flat, b: Flat, axes_a: Axes, axes_b: Axes) -> Flat:
     """`tensordot` whose result is always a flat array, stored as (legs of a, legs of b)."""
+    if a.layout.order != b.layout.order and 1 in (a.order, b.order):
+        a, b = without_symmetry(a), without_symmetry(b)
     plan = plan_product(a.layout, b.layout, axes_a, axes_b, static(a.total), static(b.total))
     backend = backend_of(a.matrices)
     if backend_of(b.matrices) is not backend:

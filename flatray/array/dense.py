@@ -7,8 +7,9 @@ import numpy as np
 
 from flatray.array.execute import Charge, gather, look_up, permute, static
 from flatray.array.numbers import spread
-from flatray.array.stored import Stored, moved
+from flatray.array.stored import Flat, Stored, moved
 from flatray.backend import Array, Table, backend_of
+from flatray.structure.index import Index
 from flatray.structure.layout import Layout
 from flatray.structure.moves import PLANS, Permutation, plan_permutation
 
@@ -91,6 +92,21 @@ def to_dense(x: Stored) -> Array:
         if index.basis or index.parts:
             dense = backend.take(dense, backend.like(index.stored_positions, dense), axis)
     return dense
+
+
+def _plain(index: Index) -> Index:
+    if index.parts:
+        return Index.fused([_plain(part) for part in index.parts])
+    return Index(1, index.size, index.dual)
+
+
+def without_symmetry(x: Flat) -> Flat:
+    """The same entries in an array of order 1. A fermionic array needs its parities, and stays."""
+    if x.order == 1 or x.fermionic:
+        return x
+    layout = Layout(1, tuple(map(_plain, x.indices)), False, (), tuple(range(x.ndim)))
+    matrices = backend_of(x.matrices).reshape(to_dense(x), x.batch_shape + layout.shape)
+    return type(x)(matrices, layout, 0, (), x.label)
 
 
 def dense_to_blocks(dense: Array, stack: Layout, charge: Charge) -> Array:

@@ -1,9 +1,11 @@
 """Constant matrices on one leg: identities, traces, slices and padding."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from flatray.array.arithmetic import add
 from flatray.array.contract import contract, scalar_if_plain
 from flatray.array.dense import dense_to_blocks
 from flatray.array.execute import run_move
@@ -21,7 +23,11 @@ def ket(index: Index) -> Index:
 
 def wire(matrix: np.ndarray, out: Index, into: Index, like: Flat) -> Flat:
     """A neutral matrix with the legs (ket, bra), which acts on either side with no sign."""
-    layout = like.layout.with_indices((ket(out), ket(into).conj()), (0,), (1,))
+    return _neutral(matrix, (ket(out), ket(into).conj()), like)
+
+
+def _neutral(matrix: np.ndarray, legs: tuple[Index, Index], like: Flat) -> Flat:
+    layout = like.layout.with_indices(legs, (0,), (1,))
     blocks = dense_to_blocks(matrix, layout.stack, 0)
     matrices = run_move(plan_move(layout.stack, layout, 0), blocks, 0)
     return type(like)(backend_of(like.matrices).like(matrices, like.matrices, like.dtype), layout)
@@ -72,12 +78,49 @@ def sliced(x: Flat, axis: int, part: slice) -> Flat:
     return map_leg(x, axis, np.eye(old.size)[part], new)
 
 
+def turned(x: Flat, axis: int) -> Flat:
+    """One leg pointing the other way, with opposite charges. Turn both ends to keep a bond."""
+    old = x.indices[axis]
+    new = Index.from_charges(-old.charges, x.order, not old.dual)
+    # A fermionic bond that is turned round costs its parity, which its bra end takes.
+    signs = 1 - 2 * (old.charges % 2) * (x.fermionic and old.dual)
+    ends = (new, old.conj()) if not old.dual else (old.conj(), new)
+    joint = _neutral(np.diag(signs * 1.0), ends, x)
+    if old.dual:
+        return move_axis(contract(x, joint, (axis,), (0,)), x.ndim - 1, axis)
+    return move_axis(contract(joint, x, (1,), (axis,)), 0, axis)
+
+
 def pad(x: Flat, axis: int, before: int, after: int) -> Flat:
-    """Add zeros to both ends of every sector of a leg; the amounts are totals, rounded up."""
+    """Add positions of zeros to both ends of a leg; see `grown` for their charges."""
     if not before and not after:
         return x
-    old, g = x.indices[axis], x.order
-    start, end = -(-before // g), -(-after // g)
-    sector = start + old.sector_size + end
-    places = old.charges * sector + start + old.offsets
-    return map_leg(x, axis, np.eye(g * sector)[:, places], Index(g, g * sector))
+    old = x.indices[axis]
+    start = grown(old.charges, before, x.order)
+    end = grown(np.concatenate([start, old.charges]), after, x.order)
+    return embedded(x, axis, start, end)
+
+
+def grown(charges: np.ndarray, count: int, order: int) -> np.ndarray:
+    """The charges of at least `count` more positions: as many as make all sectors equal."""
+    sizes = np.bincount(charges, minlength=order)
+    sector = max(-(-(len(charges) + count) // order), sizes.max())
+    return np.repeat(np.arange(order), (sector - sizes) * (count > 0))
+
+
+def embedded(x: Flat, axis: int, before: np.ndarray, after: np.ndarray) -> Flat:
+    """Put one leg between positions of zeros with these charges, and then sort it by charge."""
+    old = x.indices[axis]
+    charges = np.concatenate([before, old.charges, after])
+    order = np.argsort(charges, kind="stable")
+    matrix = np.eye(len(charges), old.size, -len(before))[order]
+    return map_leg(x, axis, matrix, Index.from_charges(charges[order], x.order))
+
+
+def direct_sum(x: Flat, y: Flat, axes: Iterable[int]) -> Flat:
+    """The block-diagonal sum along some axes. In each sector the positions of `x` come first."""
+    none = np.zeros(0, int)
+    for axis in axes:
+        ours, theirs = x.indices[axis].charges, y.indices[axis].charges
+        x, y = embedded(x, axis, none, theirs), embedded(y, axis, ours, none)
+    return add(x, y)

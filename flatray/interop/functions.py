@@ -12,6 +12,7 @@ from flatray import linalg
 from flatray.array import arithmetic, numbers, wires
 from flatray.array import reshape as shapes
 from flatray.array.classes import FlatArray, per_sample
+from flatray.array.conjugate import phase_flip
 from flatray.array.contract import scalar_if_plain
 from flatray.array.create import from_dense
 from flatray.array.diagonal import diagonal
@@ -19,9 +20,12 @@ from flatray.array.dummy import Merged
 from flatray.array.execute import with_sign
 from flatray.array.indexing import labelled_take
 from flatray.array.spectrum import Spectrum
+from flatray.array.stored import arrange
 from flatray.backend import Array, backend_of
+from flatray.interop.builders import quimb_tensor
 from flatray.interop.lazy_operators import Diagonal, scale_axis
 from flatray.interop.lazy_random import LazyRandom, drawn
+from flatray.linalg.stacks import epsilon, identity
 from flatray.structure.index import Index
 
 
@@ -169,15 +173,15 @@ def concatenate(arrays: Sequence[Any], axis: int = 0) -> FlatArray:
     for y in rest:
         if not isinstance(y, FlatArray):
             legs = list(x.indices)
-            charges = np.arange(y.shape[axis]) % x.order
+            charges = wires.grown(legs[axis].charges, y.shape[axis], x.order)
             legs[axis] = Index.from_charges(charges, x.order, legs[axis].dual)
+            y = np.take(to_numpy(y), range(len(charges)), axis, mode="wrap")
             block = backend_of(x.matrices).like(y, x.matrices, x.dtype)
             y = from_dense(
                 block, legs, charge=x.total, fermionic=x.fermionic, label=0, project=True
             )
             y = x.with_matrices(y.matrices, y.layout)
-        axis %= x.ndim
-        x = wires.pad(x, axis, 0, y.shape[axis]) + wires.pad(y, axis, x.shape[axis], 0)
+        x = wires.direct_sum(x, y, [axis % x.ndim])
     return x
 
 
@@ -220,6 +224,39 @@ def polar_right(x: FlatArray) -> tuple[FlatArray, None, FlatArray]:
     # Only a vector's charge goes right, where it would meet its conjugate out of turn.
     p = vh.conj_project(0).T @ scale_axis(vh, s, 0)
     return u @ vh, None, p.with_matrices(with_sign(p.matrices, vh.total if vh.modes else 0))
+
+
+def reduced_factor(
+    x2: FlatArray, dl: int, dr: int, right: bool = True, method: str = "eigh", **options: Any
+) -> FlatArray:
+    """R of x2 = R^H R, or L of L L^H, where x2 is the square of a (dl, dr) matrix.
+
+    quimb cuts it to the rank that the sizes allow. But all of that rank may lie in one sector, so
+    here each sector has room for it.
+    """
+    rank = x2.order * (dl if right else dr)
+    if x2.fermionic and x2.duals[1]:
+        x2 = phase_flip(x2, 1)
+    options = {"positive": 1} | options if method == "eigh" else options
+    options |= {"max_bond": -1 if method == "cholesky" else rank, "cutoff": 0.0}
+    split = quimb_tensor().decomp.array_split
+    return split(x2, method, absorb=12 if right else -12, **options)[2 if right else 0]
+
+
+def solve(a: FlatArray, b: FlatArray) -> FlatArray:
+    """For the normal equations of a fit. They are singular if a bond's sector exceeds its rank.
+
+    A tiny shift then gives nearly the shortest solution.
+    """
+    try:
+        return linalg.solve(a, b)
+    except np.linalg.LinAlgError:
+        if not a.indices[0].same_space(a.indices[1]):
+            raise
+    a = arrange(a, (0,), (1,))
+    shift = epsilon(a.matrices) ** 0.75 * abs(a).max()
+    unit = a.with_matrices(identity(a.indices[0].sector_size, a.matrices) + 0 * a.matrices)
+    return linalg.solve(a + unit.copy_with() * shift, b)
 
 
 def numpy_svd(x: FlatArray, full_matrices: bool = True, compute_uv: bool = True) -> Array:

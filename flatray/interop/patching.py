@@ -8,6 +8,7 @@ goes to the original untouched. A name that is gone is reported, so no guard can
 import functools
 import inspect
 import pkgutil
+import sys
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -25,10 +26,12 @@ class Override(NamedTuple):
     argument: str
     applies: Callable[[Any], bool]
     """Decides from that argument alone."""
-    aliases: tuple[str, ...]
-    """Other modules that have imported the function by its name."""
+    only_there: bool
+    """Whether other modules that have imported the function by its name keep the original."""
     guards_signs: bool
 
+
+TESTED_QUIMB = "1.16"
 
 OVERRIDES: list[Override] = []
 _missing: list[str] = []
@@ -39,13 +42,13 @@ def override(
     argument: str,
     applies: Callable[[Any], bool],
     *,
-    aliases: tuple[str, ...] = (),
+    only_there: bool = False,
     guards_signs: bool = False,
 ) -> Callable[[Function], Function]:
     """List a function as the replacement of the one at `path`; see `Override`."""
 
     def listed(replacement: Function) -> Function:
-        OVERRIDES.append(Override(path, replacement, argument, applies, aliases, guards_signs))
+        OVERRIDES.append(Override(path, replacement, argument, applies, only_there, guards_signs))
         return replacement
 
     return listed
@@ -72,15 +75,23 @@ def _wrapper(entry: Override, original: Any) -> Callable[..., Any]:
 def _replace(entry: Override) -> None:
     module, _, dotted = entry.path.partition(":")
     cls, _, name = dotted.rpartition(".")
-    owners = [pkgutil.resolve_name(path) for path in (f"{module}:{cls}", *entry.aliases)]
-    original = getattr(owners[0], name)
-    wrapper = _wrapper(entry, original)
-    for owner in owners:
-        # quimb's in-place twins, such as `isel_`, hold the original too.
-        for twin, method in list(vars(owner).items()):
-            if isinstance(method, functools.partialmethod) and method.func is original:
-                setattr(owner, twin, functools.partialmethod(wrapper, **method.keywords))
-        setattr(owner, name, wrapper)
+    owner = pkgutil.resolve_name(f"{module}:{cls}")
+    original = getattr(owner, name)
+    wrapper, owners = _wrapper(entry, original), [owner]
+    # quimb's in-place twins, such as `isel_`, hold the original too.
+    for twin, method in list(vars(owner).items()):
+        if isinstance(method, functools.partialmethod) and method.func is original:
+            setattr(owner, twin, functools.partialmethod(wrapper, **method.keywords))
+    # A function is pickled by its name, which must lead to that very function.
+    if cls or entry.only_there:
+        wrapper.__module__, wrapper.__qualname__ = module, dotted
+    else:
+        loaded = [x for x in list(sys.modules.values()) if type(x) is type(sys)]
+        owners += [x for x in loaded if vars(x).get(name) is original]
+    for holder in owners:
+        setattr(holder, name, wrapper)
+    if pkgutil.resolve_name(f"{original.__module__}:{original.__qualname__}") is wrapper:
+        original.__qualname__ += ".__wrapped__"
 
 
 def apply(entry: Override) -> None:
@@ -95,8 +106,20 @@ def apply(entry: Override) -> None:
 def _complaint(path: str) -> str:
     return (
         f"flatray adapts {path} to flat arrays, but this version of the library has renamed it or "
-        "its arguments. Upgrade flatray, or install quimb 1.16 and cotengra 0.8."
+        f"its arguments. Upgrade flatray, or install quimb {TESTED_QUIMB} and cotengra 0.8."
     )
+
+
+def check_version() -> None:
+    """A function may change its meaning and keep its name, which `apply` cannot notice."""
+    found = str(getattr(sys.modules["quimb"], "__version__", "of an unknown version"))
+    if found.split(".")[:2] != TESTED_QUIMB.split("."):
+        warnings.warn(
+            f"flatray was tested with quimb {TESTED_QUIMB}, not with quimb {found}. Results on "
+            f"flat arrays may be wrong. Upgrade flatray, or install quimb {TESTED_QUIMB}.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
 
 
 def require_overrides() -> None:

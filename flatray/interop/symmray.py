@@ -178,7 +178,9 @@ def to_symmray(x: Any, *, flat: bool = True) -> Any:
     maps = [_symmray_positions(index) for index in x.indices]
     indices = [
         sr.BlockIndex(
-            {q: i + 1 for q, i in sorted(leg)}, dual, linearmap=None if leg == sorted(leg) else leg
+            {q: i + 1 for q, i in sorted(leg)},
+            dual,
+            linearmap=None if leg == sorted(leg) else tuple(leg),
         )
         for leg, dual in zip(maps, x.duals, strict=True)
     ]

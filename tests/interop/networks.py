@@ -23,6 +23,14 @@ class Kind:
     def leg(self):
         return fr.Index(self.order, self.order)
 
+    @property
+    def dim(self):
+        return self.leg.size
+
+    def room(self, bonds):
+        """A `max_bond` that holds so many bonds of `peps`, or physical legs, without loss."""
+        return self.order**bonds
+
     def _options(self, number, seed, **more):
         return {
             "site": self.leg,
@@ -44,18 +52,30 @@ class Kind:
 
     def configuration(self, n_sites, seed=0):
         """One that the total charge allows."""
-        states = np.random.default_rng(seed).integers(self.order, size=n_sites)
-        states[-1] = (len(self.charged) - states[:-1].sum()) % self.order
+        states, charges = (
+            np.random.default_rng(seed).integers(self.dim, size=n_sites),
+            self.leg.charges,
+        )
+        missing = (self.charge(n_sites) - charges[states[:-1]].sum()) % self.order
+        states[-1] = charges.tolist().index(missing)
         return states.tolist()
+
+    def charge(self, n_sites):
+        return sum(site < n_sites for site in self.charged) % self.order
 
     def closed(self, shape=(3, 3)):
         """The network of one amplitude."""
         psi = self.peps(shape)
         return psi.isel(dict(zip(psi.site_inds, self.configuration(psi.nsites), strict=True)))
 
-    def array(self, duals, seed=0, sectors=2, charge=None):
+    @property
+    def wide_leg(self):
+        return fr.Index(self.order, 2 * self.order)
+
+    def array(self, duals, seed=0, leg=None, charge=None):
+        leg = leg or self.wide_leg
         return fr.random(
-            [fr.Index(self.order, sectors * self.order, dual) for dual in duals],
+            [leg.conj() if dual else leg for dual in duals],
             charge=len(self.charged) if charge is None else charge,
             fermionic=self.fermionic,
             label="x",
@@ -69,12 +89,63 @@ class Kind:
 
     def gate(self, n_sites=2, seed=1):
         return self.array(
-            [False] * n_sites + [True] * n_sites, seed, sectors=1, charge=0
+            [False] * n_sites + [True] * n_sites, seed, leg=self.leg, charge=0
         ).with_label(None)
 
     def hamiltonian(self, seed=1):
         x = self.gate(seed=seed).fuse((0, 1), (2, 3))
         return (x + x.H).unfuse(1).unfuse(0)
+
+
+@dataclass(frozen=True)
+class Untidy(Kind):
+    """Legs have unsorted and unequal sectors, bonds point either way, and there is an exponent."""
+
+    seed: int = 0
+
+    @classmethod
+    def drawn(cls, seed, fermionic):
+        rng = np.random.default_rng([seed, fermionic])
+        order = 2 if fermionic else int(rng.integers(2, 4))
+        charged = tuple(np.flatnonzero(rng.random(4) < 0.5).tolist())
+        return cls(order, fermionic, charged, ["complex128", "float64"][seed % 3 == 2], seed=seed)
+
+    def _leg(self, rng, spare):
+        charges = [*range(self.order), *rng.integers(self.order, size=spare)]
+        return fr.Index.from_charges(rng.permutation(charges), self.order)
+
+    @property
+    def leg(self):
+        return self._leg(np.random.default_rng(self.seed), 3 - self.order)
+
+    @property
+    def wide_leg(self):
+        return self._leg(np.random.default_rng(self.seed), 3)
+
+    def room(self, bonds):
+        return self.order * min(3**bonds, 40)
+
+    def _scrambled(self, tn, seed):
+        """Other bonds and numbers. Each `seed` has its own bonds."""
+        rng, ends = np.random.default_rng([self.seed, seed]), {}
+        for name in tn.inner_inds():
+            leg = self._leg(rng, rng.integers(3 - self.order, 5 - self.order))
+            ends[name] = [leg, leg.conj()][:: rng.choice([1, -1])]
+        for t in tn:
+            x = t.data
+            legs = [ends[name].pop() if name in ends else self.leg for name in t.inds]
+            options = {"fermionic": x.fermionic, "label": x.label, "backend": x.backend}
+            t.modify(data=fr.random(legs, charge=x.charge, seed=rng, dtype=x.dtype, **options))
+            t.transpose_(*map(str, rng.permutation(t.inds)))
+        tn.exponent = rng.uniform(-1, 1)
+        return tn
+
+    def mps(self, seed=0, length=5):
+        psi = self._scrambled(super().mps(seed, length), seed)
+        return psi / np.linalg.norm(dense(psi))
+
+    def peps(self, shape=(2, 3), seed=0):
+        return self._scrambled(super().peps(shape, seed), seed)
 
 
 KINDS = {

@@ -129,7 +129,7 @@ def test_blocks_on_torch_refuse_methods_that_write_and_can_be_trained():
 
 
 def test_rounding_max_bond_down_warns_only_if_it_matters():
-    x = KINDS["Z3"].array([False, True], sectors=3)
+    x = KINDS["Z3"].array([False, True], leg=fr.Index(3, 9))
     with pytest.warns(UserWarning, match="max_bond=7 is rounded down to 6"):
         assert x.svd(max_bond=7)[1].size == 6
     with warnings.catch_warnings():

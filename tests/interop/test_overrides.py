@@ -3,10 +3,14 @@
 import io
 import pickle
 import re
+import subprocess
+import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
 import pytest
+import quimb as qu
 import quimb.tensor as qtn
 
 import flatray as fr
@@ -155,6 +159,35 @@ def test_every_override_found_its_function():
         assert hasattr(patching.pkgutil.resolve_name(entry.path), "__wrapped__"), entry.path
 
 
+@pytest.mark.parametrize("first", ["flatray", "quimb.tensor"])
+def test_functions_still_pickle_and_an_untested_quimb_is_named_once(first):
+    program = f"""
+import pickle, pkgutil, sys, quimb
+quimb.__version__ = "1.17.2"
+import {first}
+from quimb.tensor import tensor_network_distance as renamed, tensor_network_sum
+import flatray
+from flatray.interop.patching import OVERRIDES
+names = {{entry.path.rpartition(":")[2] for entry in OVERRIDES if not entry.only_there}}
+held = [vars(x).get(name) for key, x in sys.modules.items() if "quimb" in key for name in names]
+held += [pkgutil.resolve_name(entry.path) for entry in OVERRIDES] + [renamed]
+assert all(pickle.loads(pickle.dumps(f)) is f for f in held)
+assert tensor_network_sum is quimb.tensor.tensor_core.tensor_network_sum
+flatray.random_mps(3, 2).norm()
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert done.stderr.count("not with quimb 1.17.2") == 1
+
+
+def test_the_extra_allows_only_the_tested_quimb():
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text("utf-8"))
+    major, minor = map(int, patching.TESTED_QUIMB.split("."))
+    bounds = f"quimb>={major}.{minor},<{major}.{minor + 1}"
+    assert bounds in project["project"]["optional-dependencies"]["quimb"]
+    assert qu.__version__.startswith(patching.TESTED_QUIMB)
+
+
 @pytest.mark.parametrize(
     "rename", [{"path": "quimb.tensor:TensorNetwork.gone"}, {"argument": "gone"}], ids=str
 )
@@ -195,7 +228,6 @@ def test_dense_networks_are_left_alone():
         ("full_simplify", "rank_simplify"),
         ("gauge_all_random", "gauge_all_simple"),
         ("diis=True", "damping"),
-        ("contract_loop_series_expansion", "`norm`"),
     ],
 )
 def test_errors_name_the_way_out(row, way_out):

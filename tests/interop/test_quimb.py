@@ -11,7 +11,7 @@ import quimb.tensor as qtn
 
 import flatray as fr
 from flatray.array.dummy import unmerged
-from tests.interop.networks import KINDS, dense, same
+from tests.interop.networks import KINDS, Untidy, dense, same
 from tests.interop.workflows import WORKFLOWS
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
@@ -53,6 +53,24 @@ def test_table(row, variant):
         if promised == "warning":
             found.pop("yes", None)  # only some arrays need it
         assert list(found) == [promised], found
+
+
+def check_untidy(row, variant, seed, fermionic):
+    kind = Untidy.drawn(seed, fermionic)
+    found, error = outcome(WORKFLOWS[row][variant], kind)
+    assert found == TABLE[row][fermionic], (kind, error)
+
+
+@pytest.mark.parametrize(("row", "variant"), CHECKS)
+def test_table_on_untidy_legs(row, variant):
+    check_untidy(row, variant, 1, fermionic=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("row", "variant"), CHECKS)
+def test_table_on_more_untidy_legs(row, variant):
+    for seed, fermionic in [(0, False), (0, True), (1, False), (2, False), (2, True)]:
+        check_untidy(row, variant, seed, fermionic)
 
 
 @pytest.mark.slow

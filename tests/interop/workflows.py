@@ -17,7 +17,7 @@ import scipy.linalg
 from quimb.tensor import belief_propagation as bp
 
 import flatray as fr
-from tests.interop.networks import chain, dense, expectation, gated, same
+from tests.interop.networks import Untidy, chain, dense, expectation, gated, same
 
 WORKFLOWS = {}
 """{first code span of the row: {variant: check(kind)}}"""
@@ -63,7 +63,7 @@ def contraction(kind):
     exact = tn.contract(optimize="greedy")
     same(tn.contract(optimize=[(0, 1)] * 8), exact)
     tree = tn.contraction_tree(optimize="greedy")
-    same(tree.contract(tn.arrays, prefer_einsum=True), exact)
+    same(tree.contract(tn.arrays, prefer_einsum=True) * 10**tn.exponent, exact)
     mantissa, exponent = tn.contract(strip_exponent=True)
     same(mantissa * 10**exponent, exact)
     same(kind.tensor().trace("b", "a"), fr.trace(kind.tensor().data, 0, 1))
@@ -143,7 +143,7 @@ def split_options(kind):
 @workflow("singular_values")
 def spectra(kind):
     psi = kind.mps()
-    exact = np.linalg.svd(dense(psi).reshape(kind.order**2, -1), compute_uv=False)
+    exact = np.linalg.svd(dense(psi).reshape(kind.dim**2, -1), compute_uv=False)
     values = psi.singular_values(2)
     same(values, exact[: len(values)])
     weights = exact[exact > 1e-12] ** 2
@@ -169,7 +169,7 @@ def compressed(kind, variant):
     tn = kind.closed((3, 4))
     options = {"gauges": True} if variant == "gauges" else {"compress_mode": variant}
     path = [(0, 1)] * 11
-    value = tn.contract_compressed(path, max_bond=kind.order**4, compress_late=False, **options)
+    value = tn.contract_compressed(path, max_bond=kind.room(4), compress_late=False, **options)
     same(value, tn, 1e-6)
 
 
@@ -183,7 +183,7 @@ _FITS = ("fit", "fit-zipup", "fit-projector", "fit-oversample")
 )
 def boundary(kind, variant):
     tn = kind.closed((4, 3))
-    value = tn.contract_boundary(max_bond=kind.order**3, method=variant, sequence=["xmin"])
+    value = tn.contract_boundary(max_bond=kind.room(3), method=variant, sequence=["xmin"])
     same(value, tn, 1e-6)
 
 
@@ -191,15 +191,15 @@ def boundary(kind, variant):
 def compress_1d(kind, variant):
     psi = kind.mps()
     lazy = psi.gate_split(kind.gate(), (1, 2)).gate(kind.gate(1), 3, contract=False)
-    result = qtn.tensor_network_1d_compress(lazy, max_bond=kind.order**2, method=variant)
-    assert result.max_bond() <= kind.order**2
+    result = qtn.tensor_network_1d_compress(lazy, max_bond=kind.room(2), method=variant)
+    assert result.max_bond() <= kind.room(2)
     same(result, lazy, 1e-6)
 
 
 @workflow("contract_hotrg", "contract_hotrg", "contract_ctmrg")
 def renormalisation(kind, variant):
     tn = kind.closed((4, 4))
-    same(getattr(tn, variant)(max_bond=kind.order**4), tn, 1e-5)
+    same(getattr(tn, variant)(max_bond=kind.room(4)), tn, 1e-5)
 
 
 @workflow("gate", False, True, "split", "reduce-split", "split-gate", "swap-split-gate")
@@ -234,7 +234,10 @@ def canonical_forms(kind):
     centred = psi.canonicalize(2)
     same(centred, psi)
     same(centred[2].norm(), 1.0)
-    assert centred.calc_current_orthog_center() == (2, 2)
+    first, last = centred.calc_current_orthog_center()
+    # An isometry onto a padded leg has columns of zeros, so quimb may not recognise it.
+    assert first <= 2 <= last and (first == last or isinstance(kind, Untidy))
+    same(psi.left_canonicalize(normalize=True).norm(), 1.0)
     same(psi.local_expectation_canonical(gate, (1, 2)), expectation(psi, {(1, 2): gate}))
     centred.compress()
     same(centred, psi)
@@ -250,12 +253,25 @@ def addition(kind):
     same(kind.peps() + kind.peps(seed=1), dense(kind.peps()) + dense(kind.peps(seed=1)))
 
 
+@workflow("add_MPS")
+def sums_with_operators(kind):
+    (terms, matrix), psi = _chain_hamiltonian(kind), kind.mps(length=4)
+    mpo, state = fr.mpo_from_terms(terms), dense(psi).ravel()
+    other = fr.mpo_from_terms({(1, 2): terms[1, 2]}, 4)
+    rest = matrix - _matrix(terms[1, 2], (1, 2), 4, kind.leg)
+    same(dense((mpo - other).apply(psi)).ravel(), rest @ state)
+    same(dense(mpo.apply(psi) + psi.canonicalize(1)).ravel(), matrix @ state + state)
+    twin = psi.copy()
+    twin.exponent += 1
+    same(qtn.tensor_network_sum(psi, twin), 11 * dense(psi))
+
+
 @workflow("expand_bond_dimension")
 def growth(kind):
     psi = kind.mps()
     for noise in (0.0, 1e-7):
-        grown = psi.copy().expand_bond_dimension(3 * kind.order, rand_strength=noise)
-        assert grown.max_bond() == 3 * kind.order
+        grown = psi.copy().expand_bond_dimension(4 * kind.order, rand_strength=noise)
+        assert set(grown.bond_sizes()) == {4 * kind.order}
         same(grown, psi, 1e-9 + 1e3 * noise)
 
 
@@ -308,7 +324,7 @@ def _evolved(kind, cls, **options):
     """Two steps of one gate on a square lattice, with room for the exact result."""
     psi, term, where = kind.peps((2, 2)), kind.hamiltonian(), ((0, 0), (0, 1))
     terms = qtn.LocalHam2D(2, 2, H2={where: term})
-    options |= {"D": kind.order**2, "chi": 81, "compute_energy_final": False, "progbar": False}
+    options |= {"D": kind.room(2), "chi": 81, "compute_energy_final": False, "progbar": False}
     update = cls(psi, terms, **options)
     update.evolve(2, tau=0.1)
     exact, state = gated(psi, fr.linalg.expm(term * -0.2), where), dense(update.state)
@@ -335,10 +351,10 @@ def _chain_hamiltonian(kind, length=4):
 @workflow("DMRG2", "DMRG2", "DMRG1")
 def ground_state(kind, variant):
     terms, matrix = _chain_hamiltonian(kind)
-    start = kind.mps(length=4).expand_bond_dimension(kind.order**2, rand_strength=0.1)
-    dmrg = getattr(qtn, variant)(fr.mpo_from_terms(terms), bond_dims=kind.order**2, p0=start)
+    start = kind.mps(length=4).expand_bond_dimension(kind.room(2), rand_strength=0.1)
+    dmrg = getattr(qtn, variant)(fr.mpo_from_terms(terms), bond_dims=kind.room(2), p0=start)
     assert dmrg.solve(tol=1e-10, cutoffs=0.0)
-    sector = fr.Index.fused([kind.leg] * 4).charges == len(kind.charged) % kind.order
+    sector = fr.Index.fused([kind.leg] * 4).charges == kind.charge(4)
     lowest, state = np.linalg.eigvalsh(matrix[np.ix_(sector, sector)])[0], dense(dmrg.state).ravel()
     same(dmrg.energy, lowest)
     same(matrix @ state, lowest * state, 1e-4)
@@ -353,13 +369,13 @@ def operators(kind):
     same(dense(mpo.apply(mpo).apply(psi)).ravel(), matrix @ matrix @ state)
     same(psi.H @ mpo.apply(psi), np.vdot(state, matrix @ state))
     gate = kind.gate()
-    small = qtn.MatrixProductOperator.from_dense(gate, dims=kind.order, sites=(1, 2), L=4)
+    small = qtn.MatrixProductOperator.from_dense(gate, dims=kind.dim, sites=(1, 2), L=4)
     same(small.apply(psi), gated(psi, gate, (1, 2)))
 
 
 @workflow("MPO_ham_heis")
 def dense_mpo(kind):
-    qtn.MPO_ham_heis(5, S=(kind.order - 1) / 2).apply(kind.mps())
+    qtn.MPO_ham_heis(5, S=(kind.dim - 1) / 2).apply(kind.mps())
 
 
 @workflow("build_mpo_propagator_trotterized")
@@ -375,7 +391,7 @@ def propagator(kind):
 def _density(kind):
     """An MPO of the first two sites' density matrix, a state on them, and the exact product."""
     psi, phi = kind.mps(length=4), dataclasses.replace(kind, charged=(1,)).mps(length=2)
-    rows = dense(psi).reshape(kind.order**2, -1)
+    rows = dense(psi).reshape(kind.dim**2, -1)
     return psi.partial_trace_to_mpo([0, 1]), phi, rows @ rows.conj().T @ dense(phi).ravel()
 
 
@@ -389,8 +405,32 @@ def reduced_state(kind):
 def transposed_reduced_state(kind):
     rho, phi, exact = _density(kind)
     same(rho.trace(), 1.0)
-    sign = -1 if kind.fermionic else 1  # phi is odd
-    same(dense(rho.partial_transpose(rho.sites).apply(phi)).ravel(), sign * exact)
+    same(dense(rho.partial_transpose(rho.sites).apply(phi)).ravel(), exact)
+    same(rho.partial_transpose(0).trace(), 1.0)
+    same(dense(rho.partial_transpose(0).partial_transpose(1).apply(phi)).ravel(), exact)
+
+
+@workflow("partial_transpose")
+def adjoints(kind):
+    terms = {(i, i + 1): kind.gate(seed=i) for i in range(2)}
+    matrix = sum(_matrix(x, where, 3, kind.leg) for where, x in terms.items())
+    mpo, sites, dagger = fr.mpo_from_terms(terms), range(3), matrix.conj().T
+    same(mpo.H @ mpo, np.vdot(matrix, matrix))
+    for charged in [(), (1,)]:
+        psi = dataclasses.replace(kind, charged=charged).mps(length=3)
+        state = dense(psi).ravel()
+        for found in (
+            mpo.H.partial_transpose(sites).apply(psi),
+            mpo.partial_transpose(sites).H.apply(psi),
+            mpo.conj(phase_dual=False).partial_transpose(sites).apply(psi),
+            psi.gate_with_op_lazy(mpo.H, transpose=True),
+        ):
+            same(dense(found).ravel(), dagger @ state)
+        same(qtn.expec_TN_1D(psi, mpo.H, psi.H), np.vdot(state, dagger @ state))
+        square = mpo.H.apply(mpo.H).partial_transpose(sites)
+        same(dense(square.apply(psi)).ravel(), dagger @ dagger @ state)
+        positive = qtn.tensor_network_apply_op_op(mpo.H, mpo, "upper", "upper")
+        same(dense(positive.apply(psi)).ravel(), dagger @ matrix @ state)
 
 
 @workflow("measure")
@@ -403,8 +443,8 @@ def measurement(kind):
         same(dense(after).take(outcome, site), rest)
         same(after.norm(), 1.0)
         # A fermion is removed from the front of the row of creation operators.
-        before = np.indices(rest.shape)[:site].sum(axis=0)
-        signs = (-1) ** (before * outcome * kind.fermionic)
+        before = kind.leg.charges[np.indices(rest.shape)[:site]].sum(axis=0)
+        signs = (-1) ** (before * kind.leg.charges[outcome] * kind.fermionic)
         same(psi.measure(site, remove=True, outcome=outcome)[1], signs * rest)
 
 
@@ -418,7 +458,7 @@ def correlation(kind):
 
 @workflow("magnetization", "magnetization", "correlation")
 def dense_operators(kind, variant):
-    sz = qu.spin_operator("z", S=(kind.order - 1) / 2)
+    sz = qu.spin_operator("z", S=(kind.dim - 1) / 2)
     kind.mps().magnetization(1) if variant == "magnetization" else kind.mps().correlation(sz, 1, 3)
 
 
@@ -483,6 +523,7 @@ def expectations(kind, variant):
 @workflow("TNOptimizer")
 def optimiser(kind):
     psi, term = kind.mps(length=2), kind.hamiltonian()
+    psi.expand_bond_dimension(2 * kind.order, rand_strength=0.1)
 
     def energy(psi, term):
         return ar.do("real", psi.compute_local_expectation_exact({(0, 1): term}))
@@ -503,7 +544,7 @@ def belief_propagation(kind, variant):
         damping = 0.2 * (variant == "damping")
         same(bp.contract_d2bp(psi, damping=damping, tol=1e-12, local_convergence=False), 2.25, 1e-6)
     elif variant == "compress":
-        same(bp.compress_d2bp(psi, max_bond=2 * kind.order), psi, 1e-6)
+        same(bp.compress_d2bp(psi, max_bond=kind.room(2)), psi, 1e-6)
     elif variant == "gauge":
         same(psi.gauge_all_belief_propagation(), psi, 1e-6)
     else:
@@ -557,32 +598,34 @@ def lazy_belief_propagation(kind):
 @workflow('method="su"', "su")
 def superorthogonal(kind, variant):
     tn = kind.closed((4, 3))
-    same(tn.contract_boundary(max_bond=kind.order**3, method=variant, sequence=["xmin"]), tn, 1e-6)
+    same(tn.contract_boundary(max_bond=kind.room(3), method=variant, sequence=["xmin"]), tn, 1e-6)
 
 
 @workflow('method="full-bond"', "full-bond")
 def full_bond(kind, variant):
     tn = kind.closed((4, 3))
-    same(tn.contract_boundary(max_bond=kind.order**2, method=variant, sequence=["xmin"]), tn, 1e-6)
+    same(tn.contract_boundary(max_bond=kind.room(2), method=variant, sequence=["xmin"]), tn, 1e-6)
 
 
 @workflow('method="l2bp"', "l2bp")
 def boundary_l2bp(kind, variant):
     tn = kind.closed((4, 3))
-    same(tn.contract_boundary(max_bond=kind.order**3, method=variant, sequence=["xmin"]), tn, 1e-6)
+    same(tn.contract_boundary(max_bond=kind.room(3), method=variant, sequence=["xmin"]), tn, 1e-6)
 
 
 @workflow('mode="local-fit"')
 def local_fit(kind):
     psi = kind.peps((1, 4))
     changed = psi.copy()
-    changed._compress_between_tids(1, 2, max_bond=kind.order, mode="local-fit")
+    changed._compress_between_tids(1, 2, max_bond=kind.room(1), mode="local-fit")
     same(changed, psi, 1e-5)
 
 
 @workflow("fit")
 def least_squares(kind):
     psi, start = (kind.peps((1, 4), seed) for seed in (0, 1))
+    if isinstance(kind, Untidy):  # Each seed has other bonds.
+        start = start.expand_bond_dimension(3 * kind.order, rand_strength=0.1)
     same(start.fit(psi, steps=20), psi, 1e-5)
 
 
@@ -618,12 +661,23 @@ def diis(kind):
     same(bp.contract_d2bp(kind.mps(), diis=True), 1.0, 1e-5)
 
 
-@workflow("contract_loop_series_expansion")
-def loop_series(kind):
+@workflow("contract_loop_series_expansion", "norm", "clusters", "one site", "two sites")
+def loop_series(kind, variant):
+    """On one ring, the series with that ring is exact."""
     psi = kind.peps((2, 2))
-    messages = bp.D2BP(psi)
-    messages.run(tol=1e-12)
-    same(messages.contract_loop_series_expansion(gloops=4), psi.norm() ** 2, 1e-2)
+    messages, options = bp.D2BP(psi), {"gloops": 4, "multi_excitation_correct": False}
+    messages.run(tol=1e-13, max_iterations=2000)
+    if variant == "norm":
+        same(messages.contract_loop_series_expansion(**options), psi.norm() ** 2, 1e-6)
+    elif variant == "clusters":
+        same(messages.contract_gloop_expand(gloops=4), psi.norm() ** 2, 1e-6)
+    else:
+        where = [(0, 0), (0, 1)][: 1 + (variant == "two sites")]
+        rho = messages.partial_trace_loop_series_expansion(where, **options)
+        rows = dense(psi).reshape(kind.dim ** len(where), -1)
+        # Its trace counts odd states with -1, and is 1.
+        signs = (-1) ** (fr.Index.fused([kind.leg] * len(where)).charges * kind.fermionic)
+        same(dense(rho) * signs, rows @ rows.conj().T / np.vdot(rows, rows), 1e-6)
 
 
 @workflow("randomize")

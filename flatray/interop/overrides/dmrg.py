@@ -12,7 +12,8 @@ from flatray.array.arithmetic import aligned
 from flatray.array.classes import FlatArray
 from flatray.array.spectrum import multiply_diagonal
 from flatray.backend import backend_of, to_numpy
-from flatray.interop.overrides.errors import takes_kets_above
+from flatray.interop.overrides.exponents import unscaled
+from flatray.interop.overrides.operators import takes_kets_above, toggled
 from flatray.interop.overrides.tensors import as_positive
 from flatray.interop.patching import is_flat, override
 from flatray.linalg.lanczos import extreme_eigenpair
@@ -42,9 +43,11 @@ def start(
         )
     if which not in ("SA", "LA"):
         raise ValueError(f"DMRG on flat arrays takes which='SA' or 'LA', not {which!r}.")
+    p0 = p0.copy()
+    p0.exponent = 0.0
     # quimb joins the ket to the upper legs, though `apply` joins it to the lower ones.
     ham = ham if takes_kets_above(ham) else ham.partial_transpose(ham.sites)
-    original(dmrg, ham, bond_dims, cutoffs, bsz, which, p0)
+    original(dmrg, unscaled(toggled(ham)), bond_dims, cutoffs, bsz, which, p0)
 
 
 class _Chain:

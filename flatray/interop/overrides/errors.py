@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NoReturn
 
+from flatray.interop.overrides.operators import takes_kets_above
 from flatray.interop.patching import is_fermionic, is_flat, override
 
 _BP = "quimb.tensor.belief_propagation"
@@ -25,12 +26,6 @@ _CAUSES: dict[str, tuple[str, Callable[[Any], bool], str, str]] = {
         is_flat,
         "reads probabilities from dense arrays, and puts one index on three of them",
         "Use `mps.sample`, or `flatray_vmc.sample` for a PEPS.",
-    ),
-    f"{_BP}:D2BP.contract_loop_series_expansion": (
-        "self",
-        lambda messages: is_flat(messages.tn),
-        "joins a message to itself, where charges need its conjugate",
-        "Use `contract`, or the `norm` of the network.",
     ),
     "quimb.tensor:TensorNetwork.full_simplify": (
         "self",
@@ -60,17 +55,10 @@ _CAUSES: dict[str, tuple[str, Callable[[Any], bool], str, str]] = {
         "self",
         lambda mpo: is_flat(mpo) and takes_kets_above(mpo),
         "contracts the lower legs, but this operator takes kets on its upper ones, as one from "
-        "`partial_trace_to_mpo` does",
-        "Exchange them first, with `mpo.partial_transpose(mpo.sites)`. A fermionic density matrix "
-        "then acts with a factor -1 on odd states.",
+        "`.H` or `partial_trace_to_mpo` does",
+        "Exchange them first, with `mpo.partial_transpose(mpo.sites)`.",
     ),
 }
-
-
-def takes_kets_above(mpo: Any) -> bool:
-    name = next(name for name in mpo.upper_inds if name in mpo.ind_map)
-    t = next(t for t in mpo if name in t.inds)
-    return t.data.order > 1 and t.data.duals[t.inds.index(name)]
 
 
 def _explained(message: str, original: Callable[..., Any], *args: Any, **options: Any) -> Any:

@@ -41,7 +41,13 @@ def contract_in_order(original: Callable[..., Any], self: Any, *arrays: Any, **o
     return tuple(map(closed, result)) if isinstance(result, tuple) else closed(result)
 
 
-@override("quimb.tensor.tensor_core:array_contract", "arrays", _any_has_modes, guards_signs=True)
+@override(
+    "quimb.tensor.tensor_core:array_contract",
+    "arrays",
+    _any_has_modes,
+    only_there=True,
+    guards_signs=True,
+)
 def contract_tensors(
     original: Callable[..., Any], arrays: Any, inputs: Any, output: Any = None, **options: Any
 ) -> Any:
