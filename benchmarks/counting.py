@@ -15,8 +15,8 @@ import numpy as np
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from flatray import replay
 from flatray.backend import Place, get_backend
-from flatray.lanes import replay
 from flatray_vmc.driver.stepper import Stepper
 from flatray_vmc.optimizers import Optimizer, solvers
 from flatray_vmc.sampling import Sampling

@@ -157,7 +157,7 @@ def milliseconds(work, kernels):
     plain = shortest(lambda: step(1))
     if not kernels:
         return plain
-    from flatray_vmc.driver.drawing import STEPS_PER_JUMP
+    from flatray_vmc.driver.weighted_samples import STEPS_PER_JUMP
 
     return plain + (shortest(lambda: step(STEPS_PER_JUMP)) - plain) / STEPS_PER_JUMP
 

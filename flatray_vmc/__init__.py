@@ -4,8 +4,8 @@ from flatray import Site
 from flatray import __version__ as __version__
 from flatray_vmc import observables
 from flatray_vmc.driver import measure, optimize, sample
-from flatray_vmc.driver.lower import Sampler, local_energies, log_derivatives
 from flatray_vmc.driver.overlaps import exact_expectation, overlap, sampled_overlap, state_vector
+from flatray_vmc.driver.own_loop import Sampler, local_energies, log_derivatives
 from flatray_vmc.driver.samples import Samples
 from flatray_vmc.driver.trend import ConvergenceWarning
 from flatray_vmc.parallel import world

@@ -5,6 +5,7 @@ rounds in the same way. With a GPU there are two: that of the GPU, and that of t
 """
 
 import contextlib
+import functools
 import math
 import os
 import re
@@ -62,7 +63,7 @@ Needs = Mapping[str, int]
 class _Memory:
     """`total` bytes for one rank, of which `working` are left beside Python and its libraries."""
 
-    def __init__(self, total: int, libraries: int, name: str, advice: str) -> None:
+    def __init__(self, total: int, libraries: int, name: str = "", advice: str = "") -> None:
         self.total, self._libraries, self._name, self._advice = total, libraries, name, advice
         self.working = total - min(libraries, total // 2)
 
@@ -114,6 +115,14 @@ class Budget:
         """Refuse work that is too large."""
         for memory, own in self._split(needs):
             memory.require(own)
+
+
+@functools.lru_cache(16)
+def own_budget(memory: int | str | None, place: Place) -> int:
+    """The working bytes of a call that one rank makes alone, so that it cannot ask the others."""
+    if memory is None:
+        memory = (get_backend(place.backend).device_memory(place.device) or _node_memory()) * 3 // 4
+    return _Memory(parse_bytes(memory), _LIBRARIES.get(place.backend, _LARGE_LIBRARIES)).working
 
 
 def _node_memory() -> int:

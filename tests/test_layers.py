@@ -15,6 +15,7 @@ LAYERS = {
     "flatray": [
         "backend",
         "lanes",
+        "replay",
         "structure",
         "sites",
         "array",
@@ -28,6 +29,9 @@ LAYERS = {
         "parallel",
         "memory",
         "physics",
+        "wavefunction",
+        "execution",
+        "neural",
         "states",
         "sampling",
         "wrappers",
@@ -120,8 +124,8 @@ def test_no_imports_form_a_circle(package):
         is_file = (ROOT / f"{name.replace('.', '/')}.py").exists()
         source = name if is_file or name in needs else name.rpartition(".")[0]
         needs[module.removesuffix(".__init__")].add(source)
-    if "flatray_vmc.states.afresh" in needs:
-        needs["flatray_vmc.states.afresh"].discard("flatray_vmc.states.base")
+    if "flatray_vmc.wavefunction.recompute" in needs:
+        needs["flatray_vmc.wavefunction.recompute"].discard("flatray_vmc.wavefunction.state")
     assert package in graphlib.TopologicalSorter(needs).static_order()
 
 
@@ -132,7 +136,16 @@ def test_flatray_knows_nothing_of_vmc():
 def test_vmc_uses_only_the_open_parts_of_flatray():
     import flatray
 
-    allowed = {"__version__", "backend", "lanes", "linalg", "network", "sites", *flatray.__all__}
+    allowed = {
+        "__version__",
+        "backend",
+        "lanes",
+        "linalg",
+        "network",
+        "replay",
+        "sites",
+        *flatray.__all__,
+    }
     used = [edge for edge in edges("flatray_vmc") if edge[1].startswith("flatray.")]
     # Converting a quimb network to a PEPS is the one job that needs flatray's converters.
     converter = ("flatray_vmc.states.convert", "interop")

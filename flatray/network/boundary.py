@@ -50,6 +50,10 @@ class ContractionOptions:
         if type(self.passes) is not int or self.passes < 1:
             raise ValueError(f"passes={self.passes!r} must be a positive integer.")
 
+    @property
+    def needs_svd(self) -> bool:
+        return self.chi is not None and self.method == "svd"
+
 
 class Boundary(NamedTuple):
     """The MPS `exp(log) * nodes`."""

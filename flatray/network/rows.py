@@ -8,9 +8,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from flatray import replay
 from flatray.array.classes import FlatArray
 from flatray.backend import Array, backend_of
-from flatray.lanes import replay
 from flatray.network.boundary import Boundary, ContractionOptions, first_row, turned
 from flatray.network.chain import LeftRightEnvironments, some, stored_sides
 from flatray.network.fit import Sizes, absorbed

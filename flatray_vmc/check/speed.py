@@ -9,15 +9,15 @@ import numpy as np
 from flatray import __version__
 from flatray.backend import Place
 from flatray.backend.gpus import is_out_of_memory
+from flatray_vmc.execution import Batch
+from flatray_vmc.execution.chunks import Chunk, Chunking
 from flatray_vmc.memory import MemoryBudgetError
 from flatray_vmc.parallel import world
 from flatray_vmc.physics import Hamiltonian, Square, hubbard
 from flatray_vmc.sampling import MarkovChains, Sampling
-from flatray_vmc.sampling.chunks import Chunk, Chunking
 from flatray_vmc.sampling.streams import Purpose, Stream
 from flatray_vmc.start import random_peps
 from flatray_vmc.states import State
-from flatray_vmc.states.batch import Batch
 
 _EDGE, _BOND_DIM, _CHI = 8, 4, 16
 _BATCHES = (16, 64, 256, 1024, 4096, 16384)
@@ -61,7 +61,7 @@ def _rates(psi: State, hamiltonian: Hamiltonian) -> tuple[dict[int, float], str]
             sampler.fit(per_walker, {"the batch": size * per_walker}, psi)
         except MemoryBudgetError:
             break
-        kernels = "compiled" if sampler.machine_of(psi) else "eager"
+        kernels = sampler.executor(psi).name
         sampler.chunking = Chunking((Chunk(sampler.own, slice(0, size), size),), 1, False, size)
         try:
             # The first call records or compiles.

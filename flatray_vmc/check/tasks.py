@@ -12,12 +12,12 @@ import flatray as fr
 from flatray.backend import Place, backend_of, get_backend, to_numpy
 from flatray.backend.autodiff import DIFFERENTIATING
 from flatray_vmc.driver import optimize
-from flatray_vmc.driver.lower import log_derivatives
+from flatray_vmc.driver.own_loop import log_derivatives
+from flatray_vmc.execution import Batch, Kernels, choose_executor
 from flatray_vmc.parallel import world
 from flatray_vmc.physics import Hamiltonian, Space, Square, hubbard
 from flatray_vmc.start import grow, random_peps
 from flatray_vmc.states import PEPS, TNF, NeuralPEPS, State
-from flatray_vmc.states.batch import Batch, Kernels, find_machine
 
 _WIDE = 34
 
@@ -65,7 +65,7 @@ def _repeats(psi: State) -> int:
 
 def _amplitudes(psi: State, configs: np.ndarray, kernels: Kernels) -> np.ndarray:
     for _ in range(_repeats(psi)):
-        found = Batch(psi, configs, find_machine(psi, kernels)).log_amplitude()
+        found = Batch(choose_executor(psi, kernels), configs).log_amplitude()
     phase, log_abs = map(to_numpy, found)
     return phase * np.exp(log_abs.astype(float))
 

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from flatray.backend import place_of
+from flatray_vmc.execution import Batch
+from flatray_vmc.execution.chunks import Chunk
 from flatray_vmc.physics import Hamiltonian
 from flatray_vmc.sampling import Estimate, MarkovChains, estimate, sampled_energy
 from flatray_vmc.sampling.blur import Blur, Weighted
-from flatray_vmc.sampling.chunks import Chunk
 from flatray_vmc.sampling.estimators import MEASURING_BLUR
 from flatray_vmc.sampling.statistics import to_json
 from flatray_vmc.states import State
-from flatray_vmc.states.batch import Batch
 from flatray_vmc.validation import whole_number
 
 
@@ -56,7 +56,7 @@ class Comparison:
     def __init__(
         self, psi: State, larger: State, hamiltonian: Hamiltonian, sampler: MarkovChains
     ) -> None:
-        self._psi, self._larger, self._machine = psi, larger, sampler.machine_of(larger)
+        self._psi, self._larger = psi, larger
         self._hamiltonian, self._sampler = hamiltonian, sampler
         self._blur = Blur(sampler.local_energies, MEASURING_BLUR)
         self.rows = np.zeros((len(sampler.own), sampler.length, 6))
@@ -67,7 +67,7 @@ class Comparison:
         """`weights` are the batch's own. `found` are its samples, if blurred by H alone."""
         draws = self._sampler.blur_draws(chunk, position)
         found = found or self._blur(batch, draws)
-        larger = Batch(self._larger, batch.held, self._machine, batch.size)
+        larger = self._sampler.batch(self._larger, batch.held)
         small, large = (x.log_abs().astype(float) for x in (batch, larger))
         rows, alive = np.zeros((len(batch), 6)), large > -np.inf
         if alive.any():

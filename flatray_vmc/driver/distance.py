@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from flatray.backend import backend_of, place_of, to_numpy, wants_static_shapes
+from flatray.backend import place_of, to_numpy
 from flatray_vmc.optimizers.update import Update
 from flatray_vmc.sampling import MarkovChains
 from flatray_vmc.states import State
-from flatray_vmc.states.callbacks import in_double
+from flatray_vmc.wavefunction.callbacks import in_double
 
 _MOST_HALVINGS = 6
 _TOLERANCE = 1.25
@@ -28,15 +28,11 @@ def bounded(
     count, size = min(len(configs), max(16, min(64, len(configs) // 8))), sampler.chunking.size
     configs = configs[np.arange(count) * len(configs) // count]
 
-    # Where a new shape costs a compilation, that of the chunks serves.
-    padded = size if backend_of(psi.parameters).compiles else min(size, count)
-
     def amplitudes(state: State) -> list[np.ndarray]:
-        step = count if sampler.resides(state) else size
-        pieces = [configs[start : start + step] for start in range(0, count, step)]
-        if sampler.machine_of(psi) is None and wants_static_shapes(psi.parameters):
-            pieces = [np.resize(x, (max(padded, len(x)), x.shape[1])) for x in pieces]
-        found = (sampler.batch(state, x).log_amplitude() for x in pieces)
+        step, executor = size * sampler.chunking.together, sampler.executor(state)
+        pieces = (configs[start : start + step] for start in range(0, count, step))
+        filled = (executor.filled(x, max(size, len(x))) for x in pieces)
+        found = (sampler.batch(state, x).log_amplitude() for x in filled)
         return [
             np.concatenate(list(map(in_double, part)))[:count] for part in zip(*found, strict=True)
         ]

@@ -14,6 +14,8 @@ from tqdm.auto import tqdm
 
 from flatray_vmc.driver.chi_check import ChiCheck, Comparison, with_larger_chi
 from flatray_vmc.driver.optimization import split_options
+from flatray_vmc.execution import Batch
+from flatray_vmc.execution.chunks import Chunk
 from flatray_vmc.memory import MemoryBudgetError, OnHost
 from flatray_vmc.parallel import world
 from flatray_vmc.physics import Hamiltonian, Operator, Space
@@ -26,7 +28,6 @@ from flatray_vmc.sampling import (
 )
 from flatray_vmc.sampling.blur import Blur
 from flatray_vmc.sampling.burn_in import equilibrate, tempered
-from flatray_vmc.sampling.chunks import Chunk
 from flatray_vmc.sampling.estimators import (
     MEASURING_BLUR,
     MEASURING_LENGTH,
@@ -36,7 +37,6 @@ from flatray_vmc.sampling.estimators import (
 from flatray_vmc.sampling.local import LocalValues
 from flatray_vmc.sampling.sampler import check_space
 from flatray_vmc.states import State
-from flatray_vmc.states.batch import Batch
 
 
 @dataclass(frozen=True)
@@ -188,7 +188,7 @@ def take_measurement(
         acceptance=acceptance,
         observables=estimates,
         chi_check=chi_check,
-        kernels="compiled" if sampler.machine_of(psi) else "eager",
+        kernels=sampler.executor(psi).name,
     )
 
 

@@ -13,8 +13,8 @@ from flatray_vmc.sampling import Estimate, estimate
 from flatray_vmc.sampling.sampler import same_space
 from flatray_vmc.sampling.streams import mixed
 from flatray_vmc.states import State
-from flatray_vmc.states.adapter import as_state
-from flatray_vmc.states.callbacks import in_double
+from flatray_vmc.wavefunction.callbacks import in_double
+from flatray_vmc.wavefunction.duck_typing import as_state
 
 
 def _is_state(psi: Any) -> bool:

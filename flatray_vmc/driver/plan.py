@@ -45,7 +45,7 @@ class Plan:
         return (
             f"{self.parameters} parameters; {self.samples} samples from {self.walkers} walkers in "
             f"chunks of {self.chunk} on {self.threads} thread{'s' * (self.threads > 1)}; "
-            f"{self.kernels} kernels; solver "
+            f"{self.kernels}; solver "
             f"{self.solver!r}; about {format_bytes(self.estimated_bytes)} of "
             f"{format_bytes(self.budget)} per rank"
         )
@@ -103,8 +103,8 @@ def plan_steps(psi: State, sampler: MarkovChains, optimizer: Optimizer) -> Plan:
     needs |= placed(matrix)
     needs["the solver's workspace: lower `samples` or bond_dim"] = OnBoth(_TEMPORARIES * workspace)
     sampler.fit(per_walker, needs, psi)
-    psi.require_derivatives(compiled := sampler.machine_of(psi) is not None)
-    chunking = sampler.chunking
+    chunking, executor = sampler.chunking, sampler.executor(psi)
+    executor.require_derivatives()
     return Plan(
         samples,
         sampler.walkers,
@@ -115,7 +115,7 @@ def plan_steps(psi: State, sampler: MarkovChains, optimizer: Optimizer) -> Plan:
         workspace,
         sampler.estimated_bytes,
         budget.total,
-        "compiled" if compiled else "eager",
+        repr(executor),
         energy_scale(sampler.hamiltonian),
     )
 

@@ -8,14 +8,14 @@ import numpy as np
 
 from flatray.backend import place_of, to_numpy
 from flatray_vmc.driver.distance import bounded
-from flatray_vmc.driver.drawing import Drawn
 from flatray_vmc.driver.plan import Plan
+from flatray_vmc.driver.weighted_samples import Drawn
 from flatray_vmc.optimizers import Jacobian, Optimizer, Update, natural_update
 from flatray_vmc.optimizers.rules import RULES
 from flatray_vmc.optimizers.update import update_along
 from flatray_vmc.sampling import MarkovChains, NumericalFault
 from flatray_vmc.states import State
-from flatray_vmc.states.adapter import as_given
+from flatray_vmc.wavefunction.duck_typing import as_given
 
 MEMORY = "memory-"
 """Begins the names of what an update rule keeps from step to step."""
@@ -58,16 +58,16 @@ class Samples:
 
     @cached_property
     def _jacobian(self) -> Jacobian:
-        psi, sampler, machine = self._psi, self._sampler, self._sampler.machine_of(self._psi)
+        sampler, executor = self._sampler, self._sampler.executor(self._psi)
         with np.errstate(all="ignore"):
             return Jacobian(
                 self._drawn.derivatives,
-                to_numpy(psi.parameters) if machine else psi.parameters,
+                executor.like,
                 sampler.ranks,
                 self._plan.workspace,
                 self._drawn.weights,
                 sampler.chunking.threads,
-                machine,
+                executor.machine,
             )
 
     def log_derivatives(self) -> np.ndarray:
@@ -85,7 +85,8 @@ class Samples:
         Subtracting tau times it is a step tau in imaginary time. `shift` gives lambda as it does
         in `optimize`.
         """
-        return -self._natural(Optimizer(method="sr", shift=shift, max_step=None), {}, 1.0).change
+        sr = Optimizer(method="sr", shift=shift, max_step=None)
+        return -self._solve(self.local_energies, sr, {}, 1.0).change
 
     def sr_step(
         self,
@@ -98,11 +99,14 @@ class Samples:
         sr = Optimizer(method="sr", learning_rate=learning_rate, shift=shift, max_step=max_step)
         return as_given(self._step(sr, {}, 0).state)
 
-    def _natural(self, optimizer: Optimizer, history: Mapping[str, Any], rate: float) -> Update:
+    def _solve(
+        self, values: np.ndarray, optimizer: Optimizer, history: Mapping[str, Any], rate: float
+    ) -> Update:
+        """SR with any right-hand side: the update that best applies 1 - rate * `values` to psi."""
         with np.errstate(all="ignore"):
             return natural_update(
                 self._jacobian,
-                self.local_energies,
+                values,
                 history,
                 optimizer,
                 solver=self._plan.solver,
@@ -140,7 +144,7 @@ class Samples:
         if rule := method if callable(method) else RULES.get(method):
             update = self._by_rule(rule, optimizer, history, rate)
         else:
-            update = self._natural(optimizer, history, rate)
+            update = self._solve(self.local_energies, optimizer, history, rate)
         with np.errstate(all="ignore"):
             change = update.change.astype(place_of(psi.parameters).dtype)
             checked: Any = (change, update.length, *update.history.values())

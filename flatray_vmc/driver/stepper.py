@@ -9,16 +9,16 @@ import numpy as np
 
 from flatray.backend import backend_of, place_of, to_numpy
 from flatray_vmc.driver.distance import changed
-from flatray_vmc.driver.drawing import draw
 from flatray_vmc.driver.plan import OPTIMIZING_LENGTH, plan_steps
 from flatray_vmc.driver.samples import MEMORY, Samples
+from flatray_vmc.driver.weighted_samples import draw
 from flatray_vmc.optimizers import Optimizer
 from flatray_vmc.physics import Hamiltonian
 from flatray_vmc.sampling import MarkovChains, Sampling, check_space
 from flatray_vmc.sampling.burn_in import warm_up
 from flatray_vmc.sampling.statistics import to_json
 from flatray_vmc.states import State
-from flatray_vmc.states.adapter import as_given, as_state
+from flatray_vmc.wavefunction.duck_typing import as_given, as_state
 
 Progress = tuple[Mapping[str, Any], Mapping[str, np.ndarray]]
 

@@ -17,10 +17,17 @@ import numpy as np
 
 from flatray.backend import Array, backend_of, compiled, wants_static_shapes
 from flatray.lanes import Grouped, Machine, overlaps
-from flatray_vmc.optimizers.stretches import ParameterBlock, moved, spans, tile_edge, tiles, zeros
+from flatray_vmc.optimizers.parameter_blocks import (
+    ParameterBlock,
+    moved,
+    spans,
+    tile_edge,
+    tiles,
+    zeros,
+)
 from flatray_vmc.parallel import Ranks
 from flatray_vmc.parallel.threads import in_shares, on_threads
-from flatray_vmc.states.factored import Derivative, Factored, outer_sums
+from flatray_vmc.wavefunction.factored import Derivative, Factored, outer_sums
 
 _ROWS_AT_ONCE = 128
 _WIDEST_DENSE = 256

@@ -15,7 +15,7 @@ import numpy as np
 from flatray.backend import Array, backend_of, place_of, to_numpy, wants_static_shapes
 from flatray.lanes import Machine
 from flatray_vmc.optimizers.gram import Gram
-from flatray_vmc.optimizers.stretches import (
+from flatray_vmc.optimizers.parameter_blocks import (
     ParameterBlock,
     alike,
     moved,
@@ -27,7 +27,7 @@ from flatray_vmc.optimizers.stretches import (
 )
 from flatray_vmc.parallel import Ranks
 from flatray_vmc.parallel.threads import in_shares, serial_blas
-from flatray_vmc.states.factored import (
+from flatray_vmc.wavefunction.factored import (
     Derivative,
     Factored,
     by_rows,

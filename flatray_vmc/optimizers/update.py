@@ -18,7 +18,7 @@ from flatray.backend import to_numpy
 from flatray_vmc.optimizers.jacobian import Jacobian
 from flatray_vmc.optimizers.options import Optimizer
 from flatray_vmc.optimizers.solvers import SOLVERS
-from flatray_vmc.states.base import WeightScale
+from flatray_vmc.wavefunction.state import WeightScale
 
 _FLUCTUATION_DECAY = 0.99
 

@@ -20,13 +20,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flatray.backend import Array, Table, backend_of, compiled, wants_static_shapes
+from flatray.backend import Array, Table, backend_of, compiled
 from flatray.network.walk import Walk
+from flatray_vmc.execution import Batch, choose_executor
 from flatray_vmc.physics.connections import Connector
 from flatray_vmc.physics.sums import on_backend
 from flatray_vmc.sampling.local import Local, LocalValues, connect
-from flatray_vmc.states.batch import Batch, find_machine
-from flatray_vmc.states.factored import Derivative, by_rows, times
+from flatray_vmc.wavefunction.factored import Derivative, by_rows, times
 
 _LARGEST_EXCESS = 1e24
 """Beyond it only those products matter, so their factors are scaled back into range."""
@@ -77,12 +77,9 @@ class Blur:
 
     def _mend(self, batch: Batch, found: Local, on_node: np.ndarray) -> None:
         """Put nudged samples in place of those with the numbers `on_node`: at most a piece."""
-        psi, rows, most = batch.psi.nudged, on_node, min(len(batch), batch.size)
-        machine = batch.machine and find_machine(psi, "auto")
-        if machine is None and wants_static_shapes(psi.parameters):  # One of two shapes.
-            few = min(most, max(16, most // 16))
-            rows = np.resize(rows, few if len(rows) <= few else most)
-        again = self._local(Batch(psi, batch.configs[rows], machine), any(found.derivatives))
+        executor = choose_executor(batch.psi.nudged, batch.executor.name)
+        rows = executor.filled(on_node, min(len(batch), batch.size))
+        again = self._local(Batch(executor, batch.configs[rows]), any(found.derivatives))
         scale = np.sqrt(_LARGEST_EXCESS / np.maximum(again.excess, _LARGEST_EXCESS))
         found.values[on_node] = (again.values * scale[:, None])[: len(on_node)]
         found.excess[on_node] = (again.excess * scale**2)[: len(on_node)]

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from flatray_vmc.execution import Batch
+from flatray_vmc.execution.chunks import Chunk
 from flatray_vmc.physics import Hamiltonian
-from flatray_vmc.sampling.chunks import Chunk
 from flatray_vmc.sampling.journal import Sums, resumable
 from flatray_vmc.sampling.options import Sampling
 from flatray_vmc.sampling.sampler import Callback, MarkovChains, Tempering, check_space, pieces
 from flatray_vmc.sampling.streams import Purpose, Stream
 from flatray_vmc.states import State
-from flatray_vmc.states.batch import Batch
 
 _POWERS = (0.7, 0.5, 0.3, 0.15)
 _LEAST_SHARE = 0.5

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from flatray_vmc.execution import Batch
+from flatray_vmc.execution.chunks import Chunk
 from flatray_vmc.physics import Hamiltonian, Operator, Space
 from flatray_vmc.sampling.blur import Blur
 from flatray_vmc.sampling.burn_in import equilibrate, tempered
-from flatray_vmc.sampling.chunks import Chunk
 from flatray_vmc.sampling.options import Sampling
 from flatray_vmc.sampling.sampler import Callback, MarkovChains, check_space
 from flatray_vmc.sampling.statistics import BinningAccumulator, Estimate
 from flatray_vmc.states import State
-from flatray_vmc.states.batch import Batch
 
 MEASURING_LENGTH = 32
 """Samples per walker in a measurement: enough for tau and R-hat, and to repay the burn-in."""

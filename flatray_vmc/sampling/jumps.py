@@ -17,9 +17,9 @@ import numpy as np
 from flatray.backend import Array, Table, backend_of, to_numpy
 from flatray.network.walk import take_rows
 from flatray.sites import Site, name_of
+from flatray_vmc.execution import Batch
 from flatray_vmc.physics import Space, Square
 from flatray_vmc.physics.sums import KeepsNumbers, on_backend, rows_of
-from flatray_vmc.states.batch import Batch
 
 _PRIOR = 16
 """Each state counts as seen this often on each site, so that no walker tunes its own jumps."""
@@ -101,12 +101,13 @@ class Jumps:
         self, batch: Batch, often: np.ndarray, uniforms: np.ndarray, power: float = 1.0
     ) -> Batch:
         """The walkers after an image and some exchanges, which keep |psi|^(2 power)."""
-        configs, log_abs = batch.held, batch.keep(batch.log_amplitude()[1])
-        xp, (often, numbers) = backend_of(configs).xp, batch.send((often, uniforms.T))
+        configs, executor = batch.held, batch.executor
+        xp, log_abs = backend_of(configs).xp, executor.keep(batch.log_amplitude()[1])
+        often, numbers = executor.send((often, uniforms.T))
         for k, move in enumerate(self._moves):
             *draws, threshold = (numbers[4 * k + i, :] for i in range(4))
             new, hastings = move(configs, often, *draws)
-            found = batch.keep(batch.at(new).log_amplitude()[1])
+            found = executor.keep(batch.at(new).log_amplitude()[1])
             taken = xp.isfinite(found) & (
                 2 * power * (found - log_abs) > xp.log(threshold / hastings)
             )

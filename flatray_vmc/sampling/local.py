@@ -11,13 +11,13 @@ import numpy as np
 from flatray.backend import Array, backend_of
 from flatray.network.walk import Group, Walk
 from flatray.sites import Site
+from flatray_vmc.execution import Batch
 from flatray_vmc.physics import Observable, Operator, SiteOperators
 from flatray_vmc.physics.connections import Connections, Connector
 from flatray_vmc.physics.terms import Factor, Terms, move_of
 from flatray_vmc.sampling.moves import open_bonds, pairs_within_terms
-from flatray_vmc.states.batch import Batch
-from flatray_vmc.states.callbacks import in_double
-from flatray_vmc.states.factored import Derivative
+from flatray_vmc.wavefunction.callbacks import in_double
+from flatray_vmc.wavefunction.factored import Derivative
 
 
 class Local(NamedTuple):
@@ -156,7 +156,7 @@ class LocalValues:
         pieces = batch.by_pieces(_evaluated, (self._connector, derivatives))
         values, excess = batch.joined([numbers for numbers, _ in pieces])
         if backend_of(batch.held).has_double:
-            values = self._connector.diagonal(batch.held) + batch.keep(values)
+            values = self._connector.diagonal(batch.held) + batch.executor.keep(values)
         else:
             values = self._connector.diagonal(batch.configs) + in_double(values)
         values = self._with_others(batch, in_double(values)[:, -len(self._own) :])

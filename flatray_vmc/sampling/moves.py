@@ -9,12 +9,12 @@ import numpy as np
 
 from flatray.backend import Array, backend_of
 from flatray.network.walk import Group, Walk, take_rows, with_digit
+from flatray_vmc.execution import Batch
 from flatray_vmc.physics import Hamiltonian, Operator, Space, Square
 from flatray_vmc.physics.connections import Connector
 from flatray_vmc.physics.terms import move_of
+from flatray_vmc.sampling.delayed_acceptance import Screened, screening_walk
 from flatray_vmc.sampling.jumps import frequencies
-from flatray_vmc.sampling.screening import Screened
-from flatray_vmc.states.batch import Batch
 
 _TICKETS = 256
 """Proposal probabilities are multiples of 1 / tickets, so that a look-up draws one exactly. There
@@ -150,14 +150,14 @@ class MetropolisRule:
     ) -> Array:
         """One sweep from `uniforms` (B, groups), which samples |psi|^(2 power).
 
-        A state with a `screen` takes twice as many numbers.
+        A state with a `screening_state` takes twice as many numbers.
         Returns, per walker, the moves offered, the moves taken and the ratios that were not finite,
         placed like `batch.held`.
         """
         if not self.groups:
             return np.zeros((len(uniforms), 3), np.int64)
         # The leading bits of a number pick the proposal, and the rest decide on it.
-        uniforms, *second = np.hsplit(uniforms, 1 + (batch.psi.screen is not None))
+        uniforms, *second = np.hsplit(uniforms, 1 + (batch.psi.screening_state is not None))
         scaled = uniforms * self._tickets
         tickets = scaled.astype(np.int64)
         with np.errstate(all="ignore"):
@@ -170,7 +170,7 @@ class MetropolisRule:
                 self._tickets,
                 self._flips,
                 self._connector,
-                batch.screen(),
+                screening_walk(batch),
             )
             batched = (
                 tickets,
@@ -178,7 +178,7 @@ class MetropolisRule:
                 np.full(len(logs), power),
                 *(np.log(x) / 2 for x in second),
             )
-            found = batch.keep(batch.run(_sweep, shared, batched))
+            found = batch.executor.keep(batch.run(_sweep, shared, batched))
         batch.move_to(found[:, :-3])
         return found[:, -3:]
 

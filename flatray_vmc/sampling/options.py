@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from flatray_vmc.execution import KERNELS, Kernels
 from flatray_vmc.memory import parse_bytes
 from flatray_vmc.physics import Space
-from flatray_vmc.sampling.own_moves import Proposal
 from flatray_vmc.sampling.streams import mixed
-from flatray_vmc.states.batch import KERNELS, Kernels
+from flatray_vmc.sampling.user_moves import Proposal
 from flatray_vmc.validation import one_of, whole_number
 
 

@@ -6,21 +6,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flatray.backend import Array, place_of, to_numpy
-from flatray.lanes import Machine
+from flatray_vmc.execution import Batch, Executor, choose_executor
+from flatray_vmc.execution.chunks import Chunk, Room
 from flatray_vmc.memory import Budget, OnHost
 from flatray_vmc.parallel import available_threads, world
 from flatray_vmc.physics import Hamiltonian, Space
-from flatray_vmc.sampling.chunks import Chunk, Chunking
 from flatray_vmc.sampling.journal import Sums, resumable
 from flatray_vmc.sampling.jumps import UNIFORMS, Jumps
 from flatray_vmc.sampling.local import LocalValues
 from flatray_vmc.sampling.moves import MetropolisRule, Tables
 from flatray_vmc.sampling.options import Sampling
-from flatray_vmc.sampling.own_moves import tried
 from flatray_vmc.sampling.streams import Purpose, Stream
+from flatray_vmc.sampling.user_moves import tried
 from flatray_vmc.states import State
-from flatray_vmc.states.adapter import as_state
-from flatray_vmc.states.batch import Batch, find_machine, resides
+from flatray_vmc.wavefunction.duck_typing import as_state
 
 Callback = Callable[[], object]
 
@@ -131,36 +130,18 @@ class MarkovChains:
         self.budget.require(
             {**needs, "one walker's contraction: lower chi or bond_dim": per_walker}
         )
-        spare, on_host = self.budget.spare(needs)
-        fitting = spare // per_walker
-        threads = self.options.threads or available_threads(self.ranks)
-        machine, self._fitting = find_machine(psi, self.options.kernels), fitting
-        if machine is not None and self.options.kernels == "compiled":
-            whole = f"the contraction of {machine.lanes} walkers at once: use kernels='auto'"
-            self.budget.require({**needs, whole: machine.lanes * per_walker})
-        machine, waiting = self.machine_of(psi), 0
-        if machine:
-            self.chunking = Chunking.compiled(machine.lanes, self.own, fitting, threads)
-        else:
-            if resides(psi, None):  # Up to a quarter of the room is for those that wait their turn.
-                waiting = min(self.most, min(spare - per_walker, on_host) // (4 * beside))
-                spare -= waiting * beside
-            self.chunking = Chunking.eager(psi, self.own, spare // per_walker, threads)
-            self.chunking.together += waiting // max(1, self.chunking.size)
-        in_flight = max(self.chunking.size, machine.lanes if machine else 0) * self.chunking.threads
-        self.estimated_bytes = self.budget.total - spare + in_flight * per_walker
+        room = Room(*self.budget.spare(needs), per_walker, beside, self.most)
+        self._fitting, threads = room.walkers, self.options.threads or available_threads(self.ranks)
+        self.chunking = self.executor(psi).chunking(self.own, room, threads)
+        self.estimated_bytes = self.budget.total - self.chunking.unused
 
-    def machine_of(self, psi: State) -> Machine | None:
-        """After `fit`. A compiled walk holds a whole vector of walkers, which may not fit."""
-        machine = find_machine(psi, self.options.kernels)
-        return machine if machine is not None and machine.lanes <= self._fitting else None
-
-    def batch(self, psi: State, configs: np.ndarray) -> Batch:
+    def executor(self, psi: State) -> Executor:
         """After `fit`."""
-        return Batch(psi, configs, self.machine_of(psi), self.chunking.size)
+        return choose_executor(psi, self.options.kernels, self._fitting)
 
-    def resides(self, psi: State) -> bool:
-        return resides(psi, self.machine_of(psi))
+    def batch(self, psi: State, configs: Array) -> Batch:
+        """After `fit`."""
+        return Batch(self.executor(psi), configs, self.chunking.size)
 
     def start(self, psi: State, start: Any, step: int) -> np.ndarray:
         """Configurations of non-zero amplitude."""
@@ -211,7 +192,7 @@ class MarkovChains:
                 return np.full(len(chunk.walkers), np.nan)
             return values[: len(chunk.walkers)]
 
-        found = self.chunking.map(work, resident=self.resides(psi))
+        found = self.chunking.map(work)
         return self.ranks.gather(np.concatenate([np.zeros(0), *found]))
 
     def advance(
@@ -236,7 +217,7 @@ class MarkovChains:
         sweeps = sweeps or self.sweeps
         tables = tables or self.moves.proposals(configs)
         sites = self.space.n_sites
-        per_sweep = len(self.moves.groups) * (1 + (psi.screen is not None))
+        per_sweep = len(self.moves.groups) * (1 + (psi.screening_state is not None))
 
         def work(chunk: Chunk) -> np.ndarray:
             count = len(chunk.walkers)
@@ -262,7 +243,7 @@ class MarkovChains:
             counts += to_numpy(events) * np.array([1, 1, power >= 0.5], np.int32)
             return np.hstack([batch.configs.astype(np.uint8), counts.view(np.uint8)])[:count]
 
-        found = self.chunking.map(work, sums, self.resides(psi))
+        found = self.chunking.map(work, sums)
         rows = self.ranks.gather(np.concatenate([np.zeros((0, sites + 12), np.uint8), *found]))
         offered, taken, faults = np.ascontiguousarray(rows[:, sites:]).view(np.int32).T
         acceptance = float(taken.sum() / max(1, offered.sum()))

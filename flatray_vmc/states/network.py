@@ -4,18 +4,17 @@ import itertools
 import math
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from flatray import FlatArray, Index
 from flatray.backend import Array, backend_of, place_of, to_numpy
 from flatray.network.walk import Walk
+from flatray_vmc.execution import Kernels, in_chunks, log_amplitudes, site_states
 from flatray_vmc.physics import Space
-from flatray_vmc.states.afresh import in_chunks
-from flatray_vmc.states.base import Contraction, State
-from flatray_vmc.states.batch import Batch, Kernels, find_machine, site_states
-from flatray_vmc.states.callbacks import AsCallbacks, CallbackWalk
+from flatray_vmc.wavefunction.callbacks import AsCallbacks, CallbackWalk
+from flatray_vmc.wavefunction.state import State
 
 
 class NetworkState(State):
@@ -23,14 +22,9 @@ class NetworkState(State):
 
     walks_directly = True
 
-    @cached_property
-    def contraction(self) -> Contraction:
-        raise NotImplementedError
-
     @property
-    def needs_svd(self) -> bool:
-        """The interpreter has none."""
-        return False
+    def unrecordable(self) -> str | None:
+        return None
 
     @property
     def _itemsize(self) -> int:
@@ -47,43 +41,30 @@ class NetworkState(State):
     def has_zeros(self) -> bool:
         return not to_numpy(self.parameters).all()
 
-    @cached_property
-    def on_host(self) -> Self:
-        if self.amplitude_place.backend == "numpy":
-            return self
-        return self.with_parameters(to_numpy(self.parameters))
-
-    def as_program(self, on_host: bool) -> Contraction | None:
-        return None if self.needs_svd else (self.on_host if on_host else self).contraction
-
     def begin(self, configs: np.ndarray) -> Walk:
         return self.contraction.walk(site_states(configs, self.parameters))
 
     def walk(self, configs: np.ndarray) -> CallbackWalk:
         return AsCallbacks(self.begin(self.space.check(configs)))
 
-    def log_amplitude(self, configs: Any, *, kernels: Kernels = "auto") -> tuple[Array, Array]:
+    def log_amplitude(
+        self, configs: Any, *, kernels: Kernels = "auto", memory: int | str | None = None
+    ) -> tuple[Array, Array]:
         """(phase, log|psi|) of configurations (B, sites). A zero amplitude is (0, -inf).
 
         On torch and JAX "auto" is eager, so that these libraries can differentiate the result.
+        `memory` is the budget, as in `measure`.
         """
-        backend = backend_of(self.parameters)
-        machine = find_machine(self, kernels) if kernels != "auto" or backend.on_host else None
-        if machine is None:
-            return self.eager_log_amplitude(configs)
-        found = Batch(self, self.space.check(configs), machine).log_amplitude()
-        return self._in_place(*map(np.ascontiguousarray, found))
-
-    def _in_place(self, phase: Array, log_abs: Array) -> tuple[Array, Array]:
-        place = self.amplitude_place
-        return place.put(phase), place.put(log_abs, np.finfo(place.dtype).dtype.name)
+        return log_amplitudes(self, configs, kernels, memory)
 
     def eager_log_amplitude(self, configs: Any) -> tuple[Array, Array]:
         def contract(chunk: np.ndarray) -> tuple[Array, Array]:
             return self.contraction.walk(site_states(chunk, self.parameters)).log_amplitude()
 
-        found = in_chunks(self, contract, configs)
-        return found if self.working_dtype == self.amplitude_place.dtype else self._in_place(*found)
+        phase, log_abs = in_chunks(contract, configs, self.best_chunk())
+        if self.working_dtype == (place := self.amplitude_place).dtype:
+            return phase, log_abs
+        return place.put(phase), place.put(log_abs, np.finfo(place.dtype).dtype.name)
 
 
 def own_copy(parameters: Array) -> Array:

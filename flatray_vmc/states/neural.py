@@ -9,21 +9,22 @@ import numpy as np
 
 from flatray.backend import Array, Place, backend_of, place_of, to_numpy
 from flatray.backend.autodiff import as_function, is_module
+from flatray.backend.pairs import as_pairs, interleaved
 from flatray.network import Walk, working_size
 from flatray.network.walk import JacobianBlock
+from flatray_vmc.execution import site_states
+from flatray_vmc.neural.convolution import ConvNet
+from flatray_vmc.neural.features import Weights
+from flatray_vmc.neural.user_correction import Custom, OwnWeights
+from flatray_vmc.neural.walk import CorrectedContraction
 from flatray_vmc.physics import Space, Square
-from flatray_vmc.states.afresh import LISTED, STACKED, FullRecomputeWalk
-from flatray_vmc.states.base import Contraction, State, WeightScale
-from flatray_vmc.states.batch import site_states
-from flatray_vmc.states.callbacks import AsCallbacks, FromCallbacks
-from flatray_vmc.states.convolution import ConvNet
-from flatray_vmc.states.corrected import CorrectedContraction
-from flatray_vmc.states.custom import Custom, OwnWeights
-from flatray_vmc.states.derived import OnPEPS, as_pairs, interleaved, require_autodiff
-from flatray_vmc.states.features import Weights
 from flatray_vmc.states.network import NetworkState, own_copy
+from flatray_vmc.states.on_peps import OnPEPS, require_autodiff
 from flatray_vmc.states.peps import PEPS
 from flatray_vmc.validation import one_of, real_number, whole_number
+from flatray_vmc.wavefunction.callbacks import AsCallbacks, FromCallbacks
+from flatray_vmc.wavefunction.recompute import LISTED, STACKED, FullRecomputeWalk
+from flatray_vmc.wavefunction.state import State, WeightScale
 
 HEADS = ("site", "shared")
 
@@ -152,18 +153,16 @@ class NeuralPEPS(OnPEPS, NetworkState):
         return net.changed_share > 0.5
 
     @property
-    def needs_svd(self) -> bool:
-        return self.peps.needs_svd
+    def unrecordable(self) -> str | None:
+        is_own = isinstance(self.network, Custom)
+        return "a correction of your own" if is_own else self.peps.unrecordable
 
     @cached_property
     def working_dtype(self) -> str:
         return self.peps.working_dtype
 
-    def as_program(self, on_host: bool) -> Contraction | None:
-        return None if isinstance(self.network, Custom) else super().as_program(on_host)
-
     @cached_property
-    def screen(self) -> State | None:
+    def screening_state(self) -> State | None:
         # A GPU would not skip the trials that fail.
         return self.peps if self.is_deep and self.amplitude_place.on_cpu else None
 

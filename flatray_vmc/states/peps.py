@@ -114,8 +114,8 @@ class PEPS(NetworkState):
         return self.grid.bond_dim
 
     @property
-    def needs_svd(self) -> bool:
-        return self.truncates and self.recipe.method == "svd"
+    def unrecordable(self) -> str | None:
+        return "method='svd'" if self.recipe.needs_svd else None
 
     def slices(self) -> list[Array]:
         """The parameters by site, (local states, n): the tensor projected on each local state."""

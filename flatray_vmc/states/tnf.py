@@ -15,6 +15,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from flatray.backend import Array, Place, backend_of, place_of
+from flatray.backend.pairs import as_pairs
 from flatray.network import (
     BASES,
     ContractionOptions,
@@ -27,10 +28,10 @@ from flatray.network import (
     working_size,
 )
 from flatray.network.walk import JacobianBlock
+from flatray_vmc.execution import site_states
 from flatray_vmc.physics import Space
-from flatray_vmc.states.batch import site_states
-from flatray_vmc.states.derived import OnPEPS, as_pairs, require_autodiff
 from flatray_vmc.states.network import NetworkState
+from flatray_vmc.states.on_peps import OnPEPS, require_autodiff
 from flatray_vmc.states.peps import PEPS
 from flatray_vmc.validation import one_of, whole_number
 
@@ -111,8 +112,8 @@ class TNF(OnPEPS, NetworkState):
         return cls(psi, recipe, orientation.mirrored, len(orientation.numbers) // 2, compile)
 
     @property
-    def needs_svd(self) -> bool:
-        return self.recipe.chi is not None and self.recipe.method == "svd"
+    def unrecordable(self) -> str | None:
+        return "method='svd'" if self.recipe.needs_svd else None
 
     def with_parameters(self, parameters: Array) -> Self:
         return self._on(self._split(parameters)[0])
@@ -133,14 +134,6 @@ class TNF(OnPEPS, NetworkState):
         ).with_compile(self.compile)
 
     @cached_property
-    def for_sampling(self) -> Self:
-        """On a CPU, NumPy is faster than torch."""
-        place = self.amplitude_place
-        return (
-            self.on_host if place.backend == "torch" and place.on_cpu and not self.compile else self
-        )
-
-    @cached_property
     def working_dtype(self) -> str:
         return working_dtype(self.peps.slices(), self.recipe)
 
@@ -150,7 +143,10 @@ class TNF(OnPEPS, NetworkState):
         return FixedContraction(tables, self.recipe, mirrored, self.row, self.compile)
 
     def begin(self, configs: np.ndarray) -> Walk:
-        own = self.for_sampling
+        """On a CPU NumPy is faster than torch, which then only differentiates."""
+        place = self.amplitude_place
+        on_numpy = place.backend == "torch" and place.on_cpu and not self.compile
+        own = self.on_host if on_numpy else self
         return FixedWalk(own.contraction, site_states(configs, own.parameters), self.contraction)
 
     def derivatives(self, configs: np.ndarray) -> list[JacobianBlock]:
@@ -164,7 +160,7 @@ class TNF(OnPEPS, NetworkState):
             require_autodiff("The ansatz 'tnf'", backend_of(self.parameters).name, hint)
 
     def surrogate(self) -> PEPS:
-        return self.for_sampling.peps.with_chi(self.chi)
+        return self.peps.with_chi(self.chi)
 
     def bytes_per_walker(self, *, derivatives: bool) -> int:
         grid, recipe, tensors = self.peps.grid, self.recipe, self.peps.derivatives_per_sample

@@ -15,8 +15,8 @@ from flatray_vmc.parallel import local_device, world
 from flatray_vmc.physics import Space
 from flatray_vmc.physics.lattice import lattice_from_dict
 from flatray_vmc.states import State
-from flatray_vmc.states.own import ATTRIBUTE
 from flatray_vmc.storage.archive import Archive, DamagedFileError
+from flatray_vmc.wavefunction.attributes import ATTRIBUTE
 from flatray_vmc.wrappers import ansatz_named
 
 STATE_FILE = "state.npz"

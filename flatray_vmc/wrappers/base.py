@@ -1,5 +1,6 @@
 """What a wrapper passes on from the state inside it."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self
@@ -8,12 +9,12 @@ import numpy as np
 
 from flatray.backend import Array, Place, backend_of, to_numpy
 from flatray.network.walk import Group
+from flatray_vmc.execution import Kernels, choose_executor
 from flatray_vmc.physics import Space
 from flatray_vmc.states import ANSATZES, State
-from flatray_vmc.states.adapter import as_state
-from flatray_vmc.states.base import OWN, WeightScale
-from flatray_vmc.states.batch import Batch, Kernels, find_machine
-from flatray_vmc.states.callbacks import AsCallbacks, CallbackWalk
+from flatray_vmc.wavefunction.callbacks import AsCallbacks, CallbackWalk
+from flatray_vmc.wavefunction.duck_typing import as_state
+from flatray_vmc.wavefunction.state import OWN, WeightScale
 
 
 def _descendants(cls: type[State]) -> list[type[State]]:
@@ -71,15 +72,16 @@ class Wrapper(State):
         """(phase, log|psi|), given the function that finds those of the inner state."""
         raise NotImplementedError
 
-    def log_amplitude(self, configs: Any, *, kernels: Kernels = "auto") -> tuple[Array, Array]:
+    def log_amplitude(
+        self, configs: Any, *, kernels: Kernels = "auto", memory: int | str | None = None
+    ) -> tuple[Array, Array]:
         """(phase, log|psi|) of configurations (B, sites). A zero amplitude is (0, -inf)."""
-        inner, configs = self.inner, self.space.check(configs)
-        if kernels == "auto":
-            return self._combined(configs, inner.log_amplitude)
-        machine, like = find_machine(inner, kernels), self.parameters
-        return self._combined(
-            configs, lambda x: [onto(y, like) for y in Batch(inner, x, machine).log_amplitude()]
-        )
+        options: dict[str, Any] = {"kernels": kernels, "memory": memory}
+        if not self.inner.walks_directly:  # A user's method takes no options.
+            choose_executor(self, kernels)
+            options.clear()
+        inner = functools.partial(self.inner.log_amplitude, **options)
+        return self._combined(self.space.check(configs), inner)
 
     def eager_log_amplitude(self, configs: Any) -> tuple[Array, Array]:
         return self._combined(self.space.check(configs), self.inner.eager_log_amplitude)
@@ -87,11 +89,9 @@ class Wrapper(State):
     def walk(self, configs: np.ndarray) -> CallbackWalk:
         return AsCallbacks(self.begin(self.space.check(configs)))
 
-    def _around_if_other(self, psi: State) -> Self:
-        return self if psi is self.inner else self.around(psi)
-
     def suited_to(self, space: Space) -> Self:
-        return self._around_if_other(self.inner.suited_to(space))
+        inner = self.inner.suited_to(space)
+        return self if inner is self.inner else self.around(inner)
 
     def with_chi(self, chi: int | str, method: str | None = None) -> Self:
         return self.around(self.inner.with_chi(chi, method))
@@ -104,9 +104,9 @@ class Wrapper(State):
         """For a TNF inside."""
         return self.around(self.inner.with_compile(compile))  # type: ignore[attr-defined]
 
-    @cached_property
-    def for_sampling(self) -> State:
-        return self._around_if_other(self.inner.for_sampling)
+    @property
+    def unrecordable(self) -> str | None:
+        return self.inner.unrecordable
 
     @cached_property
     def nudged(self) -> State:
@@ -124,8 +124,8 @@ class Wrapper(State):
         return self.inner.amplitude_place
 
     @cached_property
-    def screen(self) -> State | None:
-        return self.inner.screen and self.around(self.inner.screen)
+    def screening_state(self) -> State | None:
+        return self.inner.screening_state and self.around(self.inner.screening_state)
 
     @cached_property
     def has_zeros(self) -> bool:

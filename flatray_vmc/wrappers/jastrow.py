@@ -12,13 +12,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from flatray.backend import Array, Place, backend_of, place_of, to_numpy
+from flatray.backend.pairs import as_pairs, from_pairs, interleaved
 from flatray.network.walk import Change, Evaluation, Group, Walk
 from flatray_vmc.physics import Space
 from flatray_vmc.states import State
-from flatray_vmc.states.base import Contraction, WeightScale
-from flatray_vmc.states.derived import as_pairs, from_pairs, interleaved
-from flatray_vmc.states.factored import Factored, one_hot
 from flatray_vmc.states.network import own_copy, read_only
+from flatray_vmc.wavefunction.factored import Factored, one_hot
+from flatray_vmc.wavefunction.state import Contraction, WeightScale
 from flatray_vmc.wrappers.base import Wrapper, onto
 
 _WEIGHT_SCALE = 0.6
@@ -215,11 +215,9 @@ class Jastrow(Wrapper):
         v = _as_vector(backend_of(form).like(configs, form), self.space.dim, form)
         return _times_exp(amplitudes(configs), _quadratic(v, form))
 
-    def as_program(self, on_host: bool) -> Contraction | None:
-        if (inner := self.inner.as_program(on_host)) is None:
-            return None
-        form = to_numpy(self._form) if on_host else self._form
-        return _JastrowContraction(inner, form, self._paired)
+    @cached_property
+    def contraction(self) -> Contraction:
+        return _JastrowContraction(self.inner.contraction, self._form, self._paired)
 
     def begin(self, configs: np.ndarray) -> Walk:
         return JastrowWalk(self.inner.begin(configs), self._form, self._paired)

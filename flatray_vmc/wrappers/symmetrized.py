@@ -10,16 +10,16 @@ import numpy as np
 
 from flatray.backend import Array, Place, backend_of, to_numpy
 from flatray.network.walk import Change, Evaluation, Group, JacobianBlock, Walk, columns, polar
+from flatray_vmc.execution import site_states
 from flatray_vmc.parallel import world
 from flatray_vmc.physics import Hamiltonian, Operator, Space
 from flatray_vmc.sampling import Sampling
 from flatray_vmc.sampling.burn_in import annealed
 from flatray_vmc.states import NeuralPEPS, State
-from flatray_vmc.states.afresh import FullRecomputeWalk
-from flatray_vmc.states.base import Contraction
-from flatray_vmc.states.batch import site_states
-from flatray_vmc.states.callbacks import FromCallbacks, in_double
-from flatray_vmc.states.factored import times, total
+from flatray_vmc.wavefunction.callbacks import FromCallbacks, in_double
+from flatray_vmc.wavefunction.factored import times, total
+from flatray_vmc.wavefunction.recompute import FullRecomputeWalk
+from flatray_vmc.wavefunction.state import Contraction
 from flatray_vmc.wrappers.base import Wrapper, onto, unwrapped
 from flatray_vmc.wrappers.symmetries import Image, characters, check_symmetries, shared_image
 
@@ -232,9 +232,9 @@ class Symmetrized(Wrapper):
     def working_dtype(self) -> str:
         return self._walked.working_dtype
 
-    def as_program(self, on_host: bool) -> Contraction | None:
-        inner = self._walked.as_program(on_host)
-        return None if inner is None else _SymmetrizedContraction(inner, self._terms(self.sector))
+    @cached_property
+    def contraction(self) -> Contraction:
+        return _SymmetrizedContraction(self._walked.contraction, self._terms(self.sector))
 
     def begin(self, configs: np.ndarray) -> Walk:
         if unwrapped(self.inner)[0].walks_directly:
@@ -244,7 +244,7 @@ class Symmetrized(Wrapper):
     def _by_terms(self, configs: np.ndarray) -> Walk:
         psi, terms = self._walked, self._terms(self.sector)
         starts = np.array([image.of_configs(configs) for image, _ in terms])
-        found = list(map(psi.for_sampling.eager_log_amplitude, starts))
+        found = list(map(psi.eager_log_amplitude, starts))
         # A term that is zero has no share in the derivatives, so its walk may stand anywhere else.
         logs = np.array([to_numpy(log_abs) for _, log_abs in found])
         largest = starts[logs.argmax(axis=0), np.arange(len(configs))]

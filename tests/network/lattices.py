@@ -4,7 +4,7 @@ import numpy as np
 
 import flatray as fr
 from flatray.network import BoundaryEnvironment, Grid, SiteTables
-from flatray_vmc.states.batch import site_states
+from flatray_vmc.execution import site_states
 
 
 def random_tensors(shape, bond=2, order=2, fermionic=True, charges=(0, 1, 1, 0), seed=0, **place):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from flatray.network import ContractionOptions, Environments, SiteTables
-from flatray_vmc.states.callbacks import AsCallbacks
+from flatray_vmc.wavefunction.callbacks import AsCallbacks
 from tests.network.lattices import amplitudes, random_configs, random_tensors, tables
 
 CASES = {

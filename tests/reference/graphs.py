@@ -7,8 +7,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.counting import tensors_in
+from flatray import replay
 from flatray.backend import Place, get_backend
-from flatray.lanes import replay
 
 # Those that make the host wait, by torch's notes on CUDA graphs and its sync debug mode.
 _WAITING = """

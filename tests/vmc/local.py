@@ -1,14 +1,13 @@
 """The sampler's view of a state, for tests that call its parts."""
 
+from flatray_vmc.execution import Batch, choose_executor
 from flatray_vmc.sampling.blur import Blur
 from flatray_vmc.sampling.local import LocalValues
-from flatray_vmc.states.adapter import as_state
-from flatray_vmc.states.batch import Batch, find_machine
+from flatray_vmc.wavefunction.duck_typing import as_state
 
 
-def batch(psi, configs, kernels="eager"):
-    psi = as_state(psi)
-    return Batch(psi, configs, find_machine(psi, kernels))
+def batch(psi, configs, kernels="eager", size=None):
+    return Batch(choose_executor(as_state(psi), kernels), configs, size)
 
 
 def local_values(psi, configs, operators, kernels="eager"):

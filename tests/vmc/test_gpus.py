@@ -10,15 +10,15 @@ import pytest
 import flatray_vmc as fv
 from flatray.backend import Place, get_backend, gpus
 from flatray_vmc import cli, memory
-from flatray_vmc.driver import Stepper, check_memory, drawing, samples
+from flatray_vmc.driver import Stepper, check_memory, samples, weighted_samples
 from flatray_vmc.driver.chi_check import Comparison
+from flatray_vmc.execution import Batch
+from flatray_vmc.execution.chunks import Chunk
 from flatray_vmc.memory import Budget, MemoryBudgetError, OnBoth, OnHost
 from flatray_vmc.optimizers import Optimizer
 from flatray_vmc.parallel import Ranks, launch
 from flatray_vmc.sampling import Sampling
-from flatray_vmc.sampling.chunks import Chunk
 from flatray_vmc.start import random_peps, tensors
-from flatray_vmc.states.batch import Batch
 from tests.vmc.run.support import assert_same_run, run, write_tiny
 
 GIB = 2**30
@@ -151,7 +151,7 @@ def test_a_chunk_that_runs_out_of_memory_is_halved_and_counts_once(monkeypatch):
         found = measured.mean, measured.observables["H"].error, measured.chi_check.difference
         return np.hstack([*found, fv.optimize(psi, H, steps=2, **options).state.parameters])
 
-    expected, add, norms = numbers(), Comparison.add, drawing._squared_norms
+    expected, add, norms = numbers(), Comparison.add, weighted_samples._squared_norms
     calls = itertools.count()
 
     def late(self, batch, chunk, position, *rest):
@@ -162,7 +162,9 @@ def test_a_chunk_that_runs_out_of_memory_is_halved_and_counts_once(monkeypatch):
 
     monkeypatch.setattr(Comparison, "add", late)
     monkeypatch.setattr(
-        drawing, "_squared_norms", lambda *x: no_memory() if next(calls) == 2 else norms(*x)
+        weighted_samples,
+        "_squared_norms",
+        lambda *x: no_memory() if next(calls) == 2 else norms(*x),
     )
     with pytest.warns(RuntimeWarning, match="Memory ran out") as said:
         np.testing.assert_allclose(numbers(), expected, rtol=1e-9, atol=1e-12)

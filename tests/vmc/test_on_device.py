@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 
 import flatray_vmc as fv
+from flatray import replay
 from flatray.backend import Place, get_backend, to_numpy
-from flatray.lanes import replay
 from flatray_vmc.driver.plan import plan_steps
 from flatray_vmc.optimizers import Optimizer
 from flatray_vmc.sampling import MarkovChains, Sampling
 from flatray_vmc.start import random_peps
+from tests.vmc import local
 from tests.vmc.states.cases import graph_tensors
 
 pytestmark = [
@@ -208,8 +209,8 @@ def test_and_its_measurement(trouble, graphs, monkeypatch):
     import torch
 
     from benchmarks.counting import chunks_of
+    from flatray_vmc.execution.chunks import Chunking
     from flatray_vmc.physics.connections import Connector
-    from flatray_vmc.sampling.chunks import Chunking
 
     psi, hamiltonian = system("peps", (4, 4))
     o, joined, call = fv.SiteOperators(psi.space), Chunking._joined, replay.call
@@ -249,12 +250,10 @@ def test_and_its_measurement(trouble, graphs, monkeypatch):
 def test_parameters_that_torch_differentiates_come_in_pieces_too(graphs, monkeypatch):
     import torch
 
-    from flatray_vmc.states.batch import Batch
-
     monkeypatch.setenv("FLATRAY_CAPTURE", "0")
     psi = system("exact", (2, 3))[0]
     own = psi.with_parameters(torch.nn.Parameter(torch.tensor(psi.parameters)))
-    batch = Batch(own, configs := psi.space.enumerate()[:8], size=3)
+    batch = local.batch(own, configs := psi.space.enumerate()[:8], size=3)
     pieces = batch.by_pieces(lambda walk, *_: walk.log_amplitude())
     assert [len(phase) for phase, _ in pieces] == [3, 3, 2]
     for found, expected in zip(batch.joined(pieces), psi.log_amplitude(configs), strict=True):
@@ -340,7 +339,6 @@ def test_samples_on_nodes_are_those_of_numpy(on_nodes, piece, again, graphs, mon
     """A few are evaluated again in a small batch, and many in whole pieces."""
     from flatray_vmc.sampling.blur import Blur
     from flatray_vmc.sampling.local import LocalValues
-    from flatray_vmc.states.batch import Batch
 
     psi, hamiltonian = system("exact", (2, 3))
     parameters = psi.parameters.copy()
@@ -354,7 +352,7 @@ def test_samples_on_nodes_are_those_of_numpy(on_nodes, piece, again, graphs, mon
         LocalValues, "__call__", lambda *x: sizes.append(len(x[1].configs)) or evaluate(*x)
     )
     with np.errstate(all="ignore"):
-        batches = Batch(on_torch(psi), configs, size=piece), Batch(psi, configs)
+        batches = local.batch(on_torch(psi), configs, size=piece), local.batch(psi, configs)
         found, expected = (blur(batch, np.ones(40), True) for batch in batches)
     assert sizes == [40, *again, 40, on_nodes]
     np.testing.assert_allclose(found.weights, expected.weights, rtol=1e-6)

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import flatray_vmc as fv
+from flatray import replay
 from flatray.backend import Place, get_backend
-from flatray.lanes import replay
 from flatray_vmc.sampling.local import LocalValues
 from flatray_vmc.start import random_peps
-from flatray_vmc.states.batch import Batch
+from tests.vmc.local import batch
 from tests.vmc.test_on_device import ANSATZES, optimised, system
 
 pytestmark = pytest.mark.filterwarnings("ignore::flatray_vmc.SamplingWarning")
@@ -98,7 +98,7 @@ def test_a_longer_lattice_needs_no_more_pieces(chi, monkeypatch):
         hamiltonian = fv.hubbard(fv.Square((length, 4)), U=4.0, n_up=3, n_down=3)
         psi = on_jax(random_peps(hamiltonian.space, bond_dim=2, chi=chi))
         with pytest.raises(StopIteration) as stopped:
-            LocalValues(hamiltonian)(Batch(psi, np.repeat(psi.space.example, 2, 0)), True)
+            LocalValues(hamiltonian)(batch(psi, np.repeat(psi.space.example, 2, 0)), True)
         return stopped.value.args
 
     monkeypatch.setattr(InPieces, "__call__", stop)

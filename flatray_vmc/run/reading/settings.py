@@ -11,6 +11,7 @@ import tomli_w
 
 from flatray.backend.registry import DTYPES
 from flatray_vmc.driver import measure, optimize
+from flatray_vmc.execution import KERNELS
 from flatray_vmc.optimizers import Optimizer
 from flatray_vmc.physics import MODELS, Space, Square
 from flatray_vmc.run.reading import sites, values
@@ -29,7 +30,6 @@ from flatray_vmc.run.reading.text import spelling
 from flatray_vmc.sampling import Sampling
 from flatray_vmc.start import grow, simple_update
 from flatray_vmc.states import PEPS
-from flatray_vmc.states.batch import KERNELS
 from flatray_vmc.states.neural import HEADS
 from flatray_vmc.wrappers import SYMMETRIES
 

@@ -8,7 +8,7 @@ from typing import Any
 from flatray_vmc.run.reading.ansatzes import ARCHITECTURE, ROUTES
 from flatray_vmc.start import grow
 from flatray_vmc.states import PEPS, TNF, NeuralPEPS, State
-from flatray_vmc.states.derived import OnPEPS
+from flatray_vmc.states.on_peps import OnPEPS
 from flatray_vmc.wrappers import Jastrow, Symmetrized, unwrapped
 
 Warn = Callable[[str], object]

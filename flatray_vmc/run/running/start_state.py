@@ -19,7 +19,7 @@ from flatray_vmc.run.reporting import console
 from flatray_vmc.run.running.conversion import Warn, call_with, converted
 from flatray_vmc.run.running.resuming import share_archive
 from flatray_vmc.states import State
-from flatray_vmc.states.derived import as_complex
+from flatray_vmc.states.on_peps import as_complex
 from flatray_vmc.storage import Archive, read_saved, state_from
 from flatray_vmc.wrappers import rewrapped, unwrapped
 

@@ -10,7 +10,7 @@ from flatray_vmc.physics import Graph, Square, heisenberg, hubbard, t_j, t_v
 from flatray_vmc.start import random_peps
 from flatray_vmc.start.legs import physical_leg, site_charges, site_legs
 from flatray_vmc.states import MPS, TNF, GraphState, NeuralPEPS
-from flatray_vmc.states.factored import expanded
+from flatray_vmc.wavefunction.factored import expanded
 from flatray_vmc.wrappers import SYMMETRIES, Jastrow, Symmetrized
 
 LOOPS = Graph(6, [(0, 3), (1, 5), (2, 4), (0, 1), (3, 5), (2, 5), (1, 4), (0, 2)])

@@ -115,7 +115,7 @@ def test_any_peps(data):
 def test_the_same_functions_run_eagerly_on_every_backend(name, where, monkeypatch):
     psi, H = case(name)
     there, configs = moved(psi, where.backend), random_configs(H.space, 5)
-    monkeypatch.setitem(vars(there), "for_sampling", there)
+    monkeypatch.setitem(vars(there), "on_host", there)
     wanted = local_values(psi, configs, [H, H * H], "compiled")
     np.testing.assert_allclose(local_values(there, configs, [H, H * H]), wanted, rtol=1e-7)
     if not name.startswith("tnf"):
@@ -208,7 +208,9 @@ def test_which_kernels_run():
         (own := toy(H.space), "auto", "eager"),
     ):
         assert fv.measure(state, H, samples=32, burn_in=0, kernels=kernels).kernels == ran
-    with pytest.raises(ValueError, match=r"kernels='compiled' needs .* Use kernels='auto'"):
+    with pytest.raises(
+        ValueError, match=r"kernels='compiled' cannot run .* of your own .* Use kernels='auto'"
+    ):
         fv.measure(own, H, kernels="compiled")
     with pytest.raises(ValueError, match="kernels"):
         psi.log_amplitude(random_configs(H.space, 1), kernels="fast")

@@ -11,13 +11,14 @@ from flatray import lanes
 from flatray.backend import Place, backend_of, to_numpy
 from flatray_vmc import load, save
 from flatray_vmc.driver import optimize
+from flatray_vmc.neural import features
 from flatray_vmc.optimizers import Jacobian
 from flatray_vmc.parallel import Ranks
 from flatray_vmc.physics import exact_expectation
 from flatray_vmc.sampling.moves import MetropolisRule
 from flatray_vmc.start import simple_update
-from flatray_vmc.states import NeuralPEPS, features
-from flatray_vmc.states.factored import Factored
+from flatray_vmc.states import NeuralPEPS
+from flatray_vmc.wavefunction.factored import Factored
 from tests.network.lattices import graded_amplitudes
 from tests.vmc.local import batch, local_values
 from tests.vmc.sampling.born import born_p_value
@@ -169,7 +170,9 @@ def test_a_deep_network_screens_its_proposals():
     psi = NeuralPEPS.from_peps(
         fv.simple_update(H, bond_dim=2, starts=1, dtype="float64"), layers=4, channels=64
     )
-    assert psi.screen is psi.peps and NeuralPEPS.from_peps(psi.peps).screen is None
+    assert (
+        psi.screening_state is psi.peps and NeuralPEPS.from_peps(psi.peps).screening_state is None
+    )
     steps = [optimize(psi, H, steps=1, samples=8, burn_in=1, kernels=k) for k in ("auto", "eager")]
     np.testing.assert_array_equal(*(x.configs for x in steps))
     np.testing.assert_allclose(*(x.state.parameters for x in steps), atol=1e-9)

@@ -6,9 +6,9 @@ import pytest
 import flatray_vmc as fv
 from flatray.backend import Place, backend_of, to_numpy
 from flatray_vmc.physics import exact_expectation, exact_matrix
-from flatray_vmc.states.adapter import as_state
 from flatray_vmc.states.afresh import FreshWalk
 from flatray_vmc.states.protocol import Slice, State
+from flatray_vmc.wavefunction.duck_typing import as_state
 from tests.vmc.local import local_values
 from tests.vmc.states.cases import amplitudes, case, moved, peps, random_configs
 from tests.vmc.toy import toy

@@ -7,9 +7,9 @@ import pytest
 
 from flatray.backend import Place, place_of, to_numpy
 from flatray_vmc.driver import measure, optimize
+from flatray_vmc.execution import Batch
 from flatray_vmc.physics import exact_expectation
 from flatray_vmc.states import ANSATZES
-from flatray_vmc.states.batch import Batch
 from flatray_vmc.wrappers import ansatz_named
 from tests.vmc.states.cases import (
     CASES,

@@ -87,9 +87,9 @@ def test_a_walk_on_torch_itself_equals_one_on_numpy(monkeypatch):
     """Only a GPU takes that way."""
     psi, H = case("tnf-gram", "torch")
     configs = random_configs(H.space, 2)
-    assert isinstance(psi.for_sampling.parameters, np.ndarray)
+    assert isinstance(psi.begin(psi.space.example).like, np.ndarray)
     wanted = local_values(psi, configs, [H])
-    monkeypatch.setattr(psi, "for_sampling", psi)
+    monkeypatch.setattr(psi, "on_host", psi)
     np.testing.assert_allclose(local_values(psi, configs, [H]), wanted, rtol=1e-7)
 
 

@@ -167,8 +167,8 @@ def test_a_numerical_fault_never_reaches_the_checkpoint(tiny, uninterrupted, tmp
     def spoiled(self):
         with monkeypatch.context() as patch:
             if self.steps == 3:
-                tables = self.state.with_parameters(self.state.parameters * np.nan).recordable
-                patch.setitem(vars(self.state), "recordable", tables)
+                tables = self.state.with_parameters(self.state.parameters * np.nan).contraction
+                patch.setitem(vars(self.state), "contraction", tables)
             return step(self)
 
     with monkeypatch.context() as patch:

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from flatray.backend import Array, backend_of
+from flatray.backend.pairs import interleaved
 from flatray.network import ContractionOptions, Environments, Grid, SampledSites, Walk
 from flatray.network.walk import Change, Evaluation, Group
-from flatray_vmc.states.custom import OwnWeights
-from flatray_vmc.states.derived import interleaved
-from flatray_vmc.states.features import Weights
+from flatray_vmc.neural.features import Weights
+from flatray_vmc.neural.user_correction import OwnWeights
 
 
 class CorrectedContraction(NamedTuple):

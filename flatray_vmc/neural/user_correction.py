@@ -9,10 +9,10 @@ import numpy as np
 
 from flatray.backend import Array, backend_of, to_numpy
 from flatray.backend.autodiff import gradient_per_sample
+from flatray.backend.pairs import as_pairs, from_pairs
 from flatray.network.walk import Group, JacobianBlock, Merge, of_samples, take_rows
+from flatray_vmc.neural.convolution import light_cone
 from flatray_vmc.physics import Space, Square
-from flatray_vmc.states.convolution import light_cone
-from flatray_vmc.states.derived import as_pairs, from_pairs
 
 _COMPLEX = {"float32": "complex64", "float64": "complex128"}
 

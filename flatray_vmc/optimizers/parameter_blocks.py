@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flatray.backend import Array, Table, backend_of, place_of
-from flatray_vmc.states.factored import Derivative, Factored, stored, width
+from flatray_vmc.wavefunction.factored import Derivative, Factored, stored, width
 
 
 class ParameterBlock(NamedTuple):

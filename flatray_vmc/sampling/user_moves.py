@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from flatray_vmc.states.batch import Batch
+from flatray_vmc.execution import Batch
 
 Proposal: TypeAlias = Callable[[np.ndarray, np.random.Generator], Any]
 """(configs (B, sites), rng) -> new configs, or (new configs, log(q(back) / q(forth)) (B,))."""

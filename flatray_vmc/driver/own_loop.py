@@ -10,19 +10,19 @@ import numpy as np
 
 from flatray.backend import backend_of, to_numpy
 from flatray_vmc import sampling
-from flatray_vmc.driver.drawing import draw
 from flatray_vmc.driver.optimization import split_options
 from flatray_vmc.driver.plan import OPTIMIZING_LENGTH, plan_steps
 from flatray_vmc.driver.samples import Samples
+from flatray_vmc.driver.weighted_samples import draw
+from flatray_vmc.execution import Batch, Kernels, choose_executor
 from flatray_vmc.optimizers import Optimizer
 from flatray_vmc.physics import Hamiltonian, Operator
 from flatray_vmc.sampling import Sampling, SamplingWarning, check_space
 from flatray_vmc.sampling.burn_in import warm_up
 from flatray_vmc.sampling.local import LocalValues
 from flatray_vmc.states import State
-from flatray_vmc.states.adapter import as_state
-from flatray_vmc.states.batch import Batch, Kernels, find_machine
-from flatray_vmc.states.factored import expanded, spread
+from flatray_vmc.wavefunction.duck_typing import as_state
+from flatray_vmc.wavefunction.factored import expanded, spread
 
 
 class Sampler:
@@ -73,11 +73,11 @@ class Sampler:
 
 
 def _batches(psi: State, configs: Any, kernels: Kernels) -> Iterator[Batch]:
-    configs, machine = psi.space.check(configs), find_machine(psi, kernels)
+    configs, executor = psi.space.check(configs), choose_executor(psi, kernels)
     if not len(configs) or not psi.space.contains(configs).all():
         raise ValueError(f"Give one or more configurations, all of them in {psi.space}.")
     for chunk in np.array_split(configs, -(-len(configs) // max(64, psi.best_chunk()))):
-        batch = Batch(psi, chunk.astype(np.int64), machine)
+        batch = Batch(executor, chunk)
         if not (finite := np.isfinite(batch.log_abs())).all():
             raise ValueError(
                 f"The amplitude of {chunk[finite.argmin()].tolist()} is zero or not finite, and "
@@ -105,7 +105,7 @@ def local_energies(
 def log_derivatives(psi: State, configs: Any, *, kernels: Kernels = "auto") -> np.ndarray:
     """d log psi(x) / d parameter, (B, parameters), in the order of `psi.parameters`."""
     psi, rows = as_state(psi), []
-    psi.require_derivatives(find_machine(psi, kernels) is not None)
+    choose_executor(psi, kernels).require_derivatives()
     for batch in _batches(psi, configs, kernels):
         slices = map(expanded, batch.derivatives())
         parts = [

@@ -9,9 +9,17 @@ from collections.abc import Callable, Sequence
 
 from flatray.backend import Array, backend_of
 from flatray.network.walk import Group, Walk
+from flatray_vmc.execution import Batch
 
 _CLIP = 30.0
 """Bounds the cheap ratios, so that the screen's nodes bar no move."""
+
+
+def screening_walk(batch: Batch) -> Walk | None:
+    """A new walk of the state's `screening_state`, on the same backend as its own."""
+    if (psi := batch.psi.screening_state) is None:
+        return None
+    return (psi.on_host if backend_of(batch.walk.like).on_host else psi).begin(batch.configs)
 
 
 class Screened:

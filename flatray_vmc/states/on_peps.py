@@ -13,10 +13,11 @@ import numpy as np
 
 from flatray.backend import Array, Place, backend_of, place_of, to_numpy
 from flatray.backend.autodiff import DIFFERENTIATING
+from flatray.backend.pairs import from_pairs
 from flatray_vmc.physics import Space
-from flatray_vmc.states.base import State
 from flatray_vmc.states.network import read_only
 from flatray_vmc.states.peps import PEPS
+from flatray_vmc.wavefunction.state import State
 
 
 def require_autodiff(what: str, backend: str, hint: str = "") -> None:
@@ -26,23 +27,6 @@ def require_autodiff(what: str, backend: str, hint: str = "") -> None:
             f"{backend!r} lacks. Install the extra 'torch' or 'jax' (pip install 'flatray[torch]') "
             f"and choose that backend. Sampling and measuring work on every backend.{hint}"
         )
-
-
-def as_pairs(x: Array) -> Array:
-    """Complex numbers (..., n) as real ones (..., 2 n). Real numbers stay as they are."""
-    backend = backend_of(x)
-    if not backend.is_complex(x):
-        return x
-    return interleaved(backend.xp.real(x), backend.xp.imag(x))
-
-
-def interleaved(a: Array, b: Array) -> Array:
-    backend = backend_of(a)
-    return backend.reshape(backend.xp.stack([a, b], axis=-1), (*a.shape[:-1], 2 * a.shape[-1]))
-
-
-def from_pairs(x: Array) -> Array:
-    return x[..., 0::2] + 1j * x[..., 1::2]
 
 
 def as_complex(place: Place) -> Place:

@@ -9,15 +9,26 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from flatray.backend import backend_of, wants_static_shapes
 from flatray.backend.gpus import is_out_of_memory
 from flatray_vmc.parallel.threads import on_threads
-from flatray_vmc.states import State
 
 T = TypeVar("T")
 
-_LARGEST_COMPILED = 1024
-"""A compiled chunk needs only be large enough to hide the cost of a call."""
+
+class Room(NamedTuple):
+    """The bytes that a budget leaves for the walkers of one rank, and what each of them takes."""
+
+    spare: int
+    on_host: int
+    per_walker: int
+    beside: int
+    """The part of `per_walker` that is no contraction."""
+    most: int
+    """The largest number of walkers on any rank."""
+
+    @property
+    def walkers(self) -> int:
+        return self.spare // self.per_walker
 
 
 class Chunk(NamedTuple):
@@ -51,27 +62,13 @@ class Chunking:
     """Of the largest batch. It shrinks when memory runs out, and `map` then cuts the chunks."""
     together: int = 1
     """So many chunks can reside on a device at once, while one is being contracted."""
+    unused: int = 0
+    """The bytes that they leave of the budget."""
 
     @classmethod
-    def eager(cls, psi: State, own: range, fitting: int, threads: int) -> "Chunking":
-        """Chunks of the walkers `own`, of which at most `fitting` are in flight at once."""
-        like, best = psi.for_sampling.parameters, max(1, psi.best_chunk())
-        # The other libraries thread their own operations. With small chunks, threads would only
-        # take turns at the interpreter.
-        threads = min(threads if backend_of(like).on_host else 1, fitting, 4 * len(own) // best)
-        threads = max(1, threads)
-        # Threads share the interpreter, so each must spend longer outside it.
-        largest = max(1, min(best * min(threads, 4), fitting // threads))
-        return cls._evenly(own, 1, largest, threads, padded=wants_static_shapes(like))
-
-    @classmethod
-    def compiled(cls, lanes: int, own: range, fitting: int, threads: int) -> "Chunking":
-        threads = max(1, min(threads, fitting // lanes, -(-len(own) // lanes)))
-        largest = max(1, min(_LARGEST_COMPILED, fitting // threads) // lanes)
-        return cls._evenly(own, lanes, largest, threads, padded=False)
-
-    @classmethod
-    def _evenly(cls, own: range, unit: int, most: int, threads: int, padded: bool) -> "Chunking":
+    def evenly(
+        cls, own: range, unit: int, most: int, threads: int, room: Room, padded: bool
+    ) -> "Chunking":
         """Equally many chunks for each thread, each of at `most` so many units of walkers."""
         units = -(-len(own) // unit)
         count = min(units, threads * -(-units // (threads * most)))
@@ -81,7 +78,9 @@ class Chunking:
             size = -(-len(own) // count) if padded else stop - start
             chunks.append(Chunk(own[start:stop], slice(start, stop), size))
         largest = max((chunk.size for chunk in chunks), default=0)
-        return cls(tuple(chunks), max(1, min(threads, count)), padded, largest)
+        threads = max(1, min(threads, count))
+        unused = room.spare - max(largest, unit) * threads * room.per_walker
+        return cls(tuple(chunks), threads, padded, largest, unused=unused)
 
     def _joined(self) -> Iterator[Chunk]:
         for k in range(0, len(self.chunks), self.together):
@@ -89,17 +88,15 @@ class Chunking:
             walkers = range(first.walkers.start, last.walkers.stop)
             yield Chunk(walkers, slice(first.own.start, last.own.stop), len(walkers))
 
-    def map(
-        self, work: Callable[[Chunk], T], sums: Sequence[np.ndarray] = (), resident: bool = False
-    ) -> list[T]:
+    def map(self, work: Callable[[Chunk], T], sums: Sequence[np.ndarray] = ()) -> list[T]:
         """`work` of each chunk. One that runs out of memory is done again in halves.
 
         So `work` must do no harm if repeated, except to its rows of `sums`, which are put back.
-        `resident` walkers come in joined chunks, which `work` must contract in pieces of `size`.
+        Chunks that come `together` must be contracted in pieces of `size`.
         """
 
         def in_parts(chunk: Chunk) -> list[T]:
-            if chunk.size > self.size * (self.together if resident else 1):
+            if chunk.size > self.size * self.together:
                 return [x for part in chunk.cut(self.size, self.padded) for x in in_parts(part)]
             size, before = min(chunk.size, self.size), [x[chunk.own].copy() for x in sums]
             try:
@@ -119,5 +116,5 @@ class Chunking:
             )
             return in_parts(chunk)
 
-        chunks = tuple(self._joined()) if resident and self.together > 1 else self.chunks
+        chunks = tuple(self._joined()) if self.together > 1 else self.chunks
         return [x for parts in on_threads(in_parts, chunks, self.threads) for x in parts]

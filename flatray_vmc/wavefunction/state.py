@@ -14,9 +14,10 @@ import numpy as np
 from flatray.backend import Array, Place, backend_of, place_of, to_numpy
 from flatray.network.walk import Group, Walk
 from flatray_vmc.physics import Space
-from flatray_vmc.states import own
-from flatray_vmc.states.afresh import FullRecomputeWalk
-from flatray_vmc.states.callbacks import CallbackWalk, FromCallbacks
+from flatray_vmc.wavefunction import attributes
+from flatray_vmc.wavefunction.callbacks import CallbackWalk, FromCallbacks
+from flatray_vmc.wavefunction.differentiation import check_derivatives
+from flatray_vmc.wavefunction.recompute import FullRecomputeWalk
 
 OWN = "own:"
 """Begins the `ansatz` of a user's class that names none."""
@@ -57,7 +58,7 @@ class State:
     def __init__(self, space: Space, parameters: Any) -> None:
         if not isinstance(space, Space):
             raise TypeError(f"The space comes first, such as H.space, not {space!r}.")
-        self.space, self.parameters = space, own.as_vector(parameters)
+        self.space, self.parameters = space, attributes.as_vector(parameters)
 
     def __init_subclass__(cls) -> None:
         # One that changes the amplitudes of ours must not be loaded as ours.
@@ -67,7 +68,7 @@ class State:
 
     def with_parameters(self, parameters: Array) -> Self:
         """The same ansatz with other parameters, which also set its backend, dtype and device."""
-        return own.with_parameters(self, parameters)
+        return attributes.with_parameters(self, parameters)
 
     def log_amplitude(self, configs: Any) -> tuple[Array, Array]:
         """(phase, log|psi|), each (B,). A zero amplitude is (0, -inf)."""
@@ -94,40 +95,36 @@ class State:
         return self.amplitude_place.dtype
 
     def begin(self, configs: np.ndarray) -> Walk:
-        """The sampler's walk, from configurations of non-zero amplitude."""
+        """Its eager walk, from configurations of non-zero amplitude."""
         return FromCallbacks(self.walk(configs))
 
     def walk(self, configs: np.ndarray) -> CallbackWalk:
         """The same in callback form. By default each ratio takes a whole amplitude."""
         return FullRecomputeWalk(self, configs, static=False)
 
-    def as_program(self, on_host: bool) -> Contraction | None:
-        """If its walk depends on no number: its arrays, on NumPy or where the parameters are."""
-        return None
+    @cached_property
+    def contraction(self) -> Contraction:
+        raise self._lacks("contraction")
+
+    @property
+    def unrecordable(self) -> str | None:
+        """What keeps its walk from being a program, which depends on no number; if anything."""
+        return "an ansatz of your own"
 
     @cached_property
-    def recordable(self) -> Contraction | None:
-        """For the compiled kernels."""
-        return self.as_program(on_host=True)
+    def on_host(self) -> Self:
+        """The same function on NumPy."""
+        is_there = backend_of(self.parameters).on_host
+        return self if is_there else self.with_parameters(to_numpy(self.parameters))
 
     @cached_property
-    def replayable(self) -> Contraction | None:
-        """For a GPU's graphs, and for JAX."""
-        return self.as_program(on_host=False)
-
-    @cached_property
-    def screen(self) -> "State | None":
+    def screening_state(self) -> "State | None":
         """A far cheaper state with similar ratios, for delayed acceptance.
 
         Only a state whose trials cost about a whole, costly amplitude has one. Its walks are not
         recorded, so that they can skip the trials that change nothing.
         """
         return None
-
-    @cached_property
-    def for_sampling(self) -> "State":
-        """The same function where it runs fastest eagerly, for all but derivatives."""
-        return self
 
     @cached_property
     def has_zeros(self) -> bool:
@@ -157,7 +154,7 @@ class State:
     def require_derivatives(self, compiled: bool = False) -> None:
         """Raise a ValueError if its walks cannot give them."""
         if type(self).walk is State.walk and type(self).begin is State.begin:
-            own.check_derivatives(self)
+            check_derivatives(self)
 
     @cached_property
     def weight_scales(self) -> tuple[WeightScale, ...]:
@@ -211,7 +208,7 @@ class State:
 
     def to_record(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """JSON settings and host arrays that define the state, apart from its space."""
-        return own.to_record(self)
+        return attributes.to_record(self)
 
     @classmethod
     def from_record(
@@ -221,7 +218,7 @@ class State:
         arrays: Mapping[str, np.ndarray],
         place: Place,
     ) -> Self:
-        return own.from_record(cls, space, settings, arrays, place)
+        return attributes.from_record(cls, space, settings, arrays, place)
 
     @classmethod
     def _lacks(cls, name: str) -> NotImplementedError:

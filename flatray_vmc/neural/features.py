@@ -16,12 +16,12 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from flatray.backend import Array, Table, backend_of, compiled
+from flatray.backend.pairs import from_pairs
 from flatray.network.walk import Group, JacobianBlock, Merge, of_samples
+from flatray_vmc.neural.convolution import ConvNet, light_cone, neighbours
+from flatray_vmc.neural.winograd import FEWEST_CHANNELS, Tiles, best_edge, convolved, transformed
 from flatray_vmc.physics import Square
-from flatray_vmc.states.convolution import ConvNet, light_cone, neighbours
-from flatray_vmc.states.derived import from_pairs
-from flatray_vmc.states.factored import Derivative, Factored, one_hot, spread
-from flatray_vmc.states.winograd import FEWEST_CHANNELS, Tiles, best_edge, convolved, transformed
+from flatray_vmc.wavefunction.factored import Derivative, Factored, one_hot, spread
 
 _SLOPE = 0.851
 """GELU in its sigmoid form, x / 2 * (1 + tanh(_SLOPE x)), takes the fewest passes."""

@@ -6,10 +6,11 @@ import numpy as np
 
 from flatray.backend import Array, Place, place_of
 from flatray.network.walk import JacobianBlock
-from flatray_vmc.states import own
-from flatray_vmc.states.afresh import FullRecomputeWalk
-from flatray_vmc.states.base import State
-from flatray_vmc.states.callbacks import CallbackWalk
+from flatray_vmc.wavefunction.attributes import with_parameters
+from flatray_vmc.wavefunction.callbacks import CallbackWalk
+from flatray_vmc.wavefunction.differentiation import amplitudes, check_derivatives
+from flatray_vmc.wavefunction.recompute import FullRecomputeWalk
+from flatray_vmc.wavefunction.state import State
 
 _OPTIONAL = (
     *("bytes_per_walker", "best_chunk", "derivatives_per_sample", "bytes_of_tables"),
@@ -29,7 +30,7 @@ class Adapted(State):
 
     def with_parameters(self, parameters: Array) -> "Adapted":
         if not hasattr(self.own, "with_parameters"):
-            return Adapted(own.with_parameters(self.own, parameters))
+            return Adapted(with_parameters(self.own, parameters))
         return Adapted(self.own.with_parameters(parameters))
 
     def with_chi(self, chi: int | str, method: str | None = None) -> "Adapted":
@@ -50,7 +51,7 @@ class Adapted(State):
 
     def require_derivatives(self, compiled: bool = False) -> None:
         if not hasattr(self.own, "walk"):
-            own.check_derivatives(self)
+            check_derivatives(self)
 
     def __repr__(self) -> str:
         return repr(self.own)
@@ -79,7 +80,7 @@ def as_state(psi: Any) -> State:
             f"{' and no '.join(missing)}." + " Pass its `.state`." * hasattr(psi, "state")
         )
     if getattr(type(psi), "walk", State.walk) is State.walk:
-        own.amplitudes(psi, psi.space.example)
+        amplitudes(psi, psi.space.example)
     # The sampler would go past these methods to the contraction, and so sample another function.
     overrides = _overrides(psi, "walk") or _overrides(psi, "log_amplitude")
     return psi if isinstance(psi, State) and not overrides else Adapted(psi)

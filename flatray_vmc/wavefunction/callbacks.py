@@ -10,7 +10,7 @@ import numpy as np
 
 from flatray.backend import Array, backend_of, to_numpy
 from flatray.network.walk import Change, Evaluation, Group, Walk, columns
-from flatray_vmc.states.factored import expanded
+from flatray_vmc.wavefunction.factored import expanded
 
 Ratio: TypeAlias = Callable[[np.ndarray], np.ndarray]
 """Maps new local states (B, k) of some sites to |psi(new) / psi(current)|, (B,), on the host."""

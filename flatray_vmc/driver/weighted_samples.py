@@ -6,16 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from flatray.backend import Array, backend_of, to_numpy, wants_static_shapes
-from flatray_vmc.optimizers.stretches import spans
+from flatray_vmc.execution import Batch
+from flatray_vmc.execution.chunks import Chunk
+from flatray_vmc.optimizers.parameter_blocks import spans
 from flatray_vmc.sampling import MarkovChains, NumericalFault
 from flatray_vmc.sampling.blur import Blur
-from flatray_vmc.sampling.chunks import Chunk
 from flatray_vmc.sampling.sampler import Advance, fault_at, replace_walkers
 from flatray_vmc.sampling.statistics import estimate
 from flatray_vmc.sampling.streams import Purpose, Stream
 from flatray_vmc.states import State
-from flatray_vmc.states.batch import Batch
-from flatray_vmc.states.factored import Derivative, Factored, by_rows, width
+from flatray_vmc.wavefunction.factored import Derivative, Factored, by_rows, width
 
 _ATTEMPTS = 3
 _JOINED_COLUMNS = 2**13

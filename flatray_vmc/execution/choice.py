@@ -1,0 +1,61 @@
+"""The one place that decides how a state's walks are run."""
+
+from typing import Any, Literal, TypeAlias, get_args
+
+import numpy as np
+
+from flatray import lanes
+from flatray.backend import backend_of
+from flatray_vmc.execution.compiled import Compiled, say_once
+from flatray_vmc.execution.executor import Amplitudes, Executor
+from flatray_vmc.execution.resident import Resident
+from flatray_vmc.memory import MemoryBudgetError, own_budget
+from flatray_vmc.validation import one_of
+from flatray_vmc.wavefunction import State
+
+Kernels: TypeAlias = Literal["auto", "compiled", "eager"]
+KERNELS = get_args(Kernels)
+
+
+def choose_executor(psi: State, kernels: str, fitting: int | None = None) -> Executor:
+    """For the option `kernels`, if the budget holds so many walkers. Its `reason` says why."""
+    on_cpu, insists = psi.amplitude_place.on_cpu, one_of("kernels", kernels, KERNELS) == "compiled"
+    error: type[ValueError] = ValueError
+    advice = "Use kernels='auto'."
+    if kernels == "eager":
+        reason = "as asked"
+    elif psi.unrecordable:
+        reason = f"{psi.unrecordable} cannot be recorded"
+    elif not on_cpu:
+        reason = "the state is not on the CPU"
+    else:
+        try:
+            machine = lanes.machine(np.finfo(psi.working_dtype).dtype.name)
+        except lanes.CompilerUnavailable as fault:
+            reason = f"the kernels cannot be compiled here: {fault}"
+            advice = "Install llvmlite, or choose kernels='eager'."
+            if not insists:
+                say_once(f"The work runs slowly, as {reason}. {advice}")
+        else:
+            if fitting is None or machine.lanes <= fitting:
+                return Compiled(psi, machine, insists)
+            reason, error = f"the budget does not hold {machine.lanes} walkers", MemoryBudgetError
+            advice = "Use kernels='auto', or raise `memory` (compute.memory in a run file)."
+    if insists:
+        raise error(f"kernels='compiled' cannot run this state, as {reason}. {advice}")
+    replays = backend_of(psi.parameters).compiles or not on_cpu
+    is_program = not psi.unrecordable and psi.screening_state is None
+    return (Resident if replays and is_program else Executor)(psi, reason)
+
+
+def log_amplitudes(psi: State, configs: Any, kernels: str, memory: int | str | None) -> Amplitudes:
+    """`log_amplitude` within the budget, on the state's backend. One rank may call it alone."""
+    configs, backend = psi.space.check(configs), backend_of(psi.parameters)
+    if kernels == "auto" and not backend.on_host:  # So that torch and JAX can differentiate it.
+        kernels = "eager"
+    spare = own_budget(memory, psi.amplitude_place) - psi.bytes_of_tables
+    fitting = max(1, spare // psi.bytes_for_changes([(0,)], derivatives=False))
+    executor = choose_executor(psi, kernels, fitting)
+    if not len(configs):
+        return psi.parameters[:0], backend.xp.abs(psi.parameters[:0])
+    return executor.amplitudes_of(configs, fitting)

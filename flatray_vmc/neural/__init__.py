@@ -1,0 +1,1 @@
+"""The networks that correct the tensors of an NN-fPEPS, and the walk on those tensors."""

@@ -1,0 +1,119 @@
+"""Copying and saving a user's ansatz, by its attributes."""
+
+import ast
+import copy
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from flatray.backend import Array, Place, to_numpy
+from flatray_vmc.physics import Space
+from flatray_vmc.wavefunction.differentiation import amplitudes, witnesses
+
+ATTRIBUTE = "attribute-"
+"""Begins the names of the saved arrays that are no parameters."""
+
+_SETTABLE = (
+    *("chi", "truncates", "chi_step", "has_zeros", "weight_scales"),
+    *("bytes_of_tables", "derivatives_per_sample"),
+)
+"""Cached properties of `State` that a subclass may set as attributes."""
+
+
+def as_vector(parameters: Any) -> Array:
+    """A copy, if it is on the host: a state must not follow its caller's later changes."""
+    if isinstance(parameters, list | tuple | np.ndarray):
+        parameters = np.array(parameters)
+        parameters = parameters if parameters.dtype.kind in "fc" else parameters.astype(float)
+    if getattr(parameters, "ndim", None) != 1:
+        raise ValueError(
+            "The parameters must be one vector. Join yours, and cut them apart in log_amplitude."
+        )
+    return parameters
+
+
+def _attributes(psi: Any) -> dict[str, Any]:
+    def is_cached(name: str) -> bool:
+        return name not in _SETTABLE and isinstance(getattr(type(psi), name, None), cached_property)
+
+    return {name: x for name, x in vars(psi).items() if not is_cached(name)}
+
+
+def with_parameters(psi: Any, parameters: Array) -> Any:
+    """A shallow copy with other parameters, and nothing cached."""
+    kept, old = _attributes(psi), psi.parameters
+    for name, x in kept.items():
+        is_view = getattr(x, "_base", None) is old or (
+            isinstance(x, np.ndarray)
+            and isinstance(old, np.ndarray)
+            and np.may_share_memory(x, old)
+        )
+        if is_view and name != "parameters":
+            raise ValueError(
+                f"{type(psi).__name__}.{name} is a part of the parameters, and would keep their "
+                "old values. Cut them apart in log_amplitude, or define `with_parameters`."
+            )
+    if (parameters := as_vector(parameters)).shape[0] != old.shape[0]:
+        raise ValueError(f"This state has {old.shape[0]} parameters, not {parameters.shape[0]}.")
+    new = copy.copy(psi)
+    vars(new).clear()
+    vars(new).update(kept, parameters=parameters)
+    return new
+
+
+def to_record(psi: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Its attributes, and a few amplitudes by which a load recognises the class."""
+    arrays, plain, on_backend = {"parameters": to_numpy(psi.parameters)}, {}, []
+    for name, x in _attributes(psi).items():
+        if name in ("space", "parameters"):
+            continue
+        x = x.item() if isinstance(x, np.generic) else x
+        if hasattr(x, "shape") and hasattr(x, "dtype") and to_numpy(x).dtype.kind in "biufc":
+            arrays[ATTRIBUTE + name] = to_numpy(x)
+            on_backend += [name] * (not isinstance(x, np.ndarray))
+        elif _is_literal(x):
+            plain[name] = repr(x)
+        else:
+            raise ValueError(
+                f"{type(psi).__name__}.{name} is a {type(x).__name__}, and a file holds only "
+                "arrays and plain values. Make it a functools.cached_property, or an attribute of "
+                "the class."
+            )
+    arrays[f"{ATTRIBUTE}-configs"] = configs = witnesses(psi.space)
+    phase, log_abs = amplitudes(psi, configs)
+    arrays[f"{ATTRIBUTE}-amplitudes"] = np.nan_to_num(np.stack([phase, log_abs.clip(-1e30)]))
+    return {"attributes": plain, "on_backend": on_backend}, arrays
+
+
+def _is_literal(x: Any) -> bool:
+    try:
+        return bool(ast.literal_eval(repr(x)) == x)
+    except (ValueError, SyntaxError):
+        return False
+
+
+def from_record(
+    cls: type, space: Space, settings: Mapping[str, Any], arrays: Mapping[str, Any], place: Place
+) -> Any:
+    """A file holds no code, so the class may have changed since. Then it is refused."""
+    own = {k.removeprefix(ATTRIBUTE): x for k, x in arrays.items() if k.startswith(ATTRIBUTE)}
+    configs, (old_phase, old_log) = own.pop("-configs"), own.pop("-amplitudes")
+    for name in settings["on_backend"]:
+        own[name] = place.put(own[name], own[name].dtype.name)
+    try:
+        own |= {name: ast.literal_eval(text) for name, text in settings["attributes"].items()}
+    except SyntaxError as error:
+        raise TypeError(error) from error
+    psi: Any = object.__new__(cls)
+    vars(psi).update(own, space=space, parameters=place.put(arrays["parameters"]))
+    advice = "Load it with the class and the backend that it was saved with."
+    try:
+        phase, log_abs = amplitudes(psi, space.check(configs))
+    except (AttributeError, RuntimeError, TypeError) as error:
+        raise ValueError(f"{cls.__name__} fails on it ({error}). {advice}") from error
+    now, then = (phase, log_abs.clip(-1e30)), (old_phase, old_log)
+    if not np.allclose(np.nan_to_num(now), then, rtol=1e-4, atol=1e-2):
+        raise ValueError(f"{cls.__name__} now gives other amplitudes than the saved ones. {advice}")
+    return psi
