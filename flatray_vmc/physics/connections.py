@@ -4,6 +4,7 @@ A move flips some sites in a fixed way. The moves of one group of sites share a 
 slot costs one amplitude ratio, however many operators use it.
 """
 
+import copy
 import itertools
 from collections import defaultdict
 from collections.abc import Sequence
@@ -61,7 +62,11 @@ class _Slots(NamedTuple):
 
 
 class Connector:
-    """Finds connections in two steps: the weight of every move, then the move of every slot."""
+    """Finds connections in two steps: the weight of every move, then the move of every slot.
+
+    To a recording the couplings are shared arrays, so operators that differ only in those are
+    equal, and share their programs.
+    """
 
     def __init__(
         self, space: Space, operators: Sequence[Terms], shares: Sequence[float] = (1,)
@@ -69,8 +74,6 @@ class Connector:
         """`shares` weigh each operator's slots in `Connections.excess`; missing ones are 0."""
         self._shares = np.pad(np.array(shares, float), (0, len(operators) - len(shares)))
         self.space, self.count = space, len(operators)
-        self._key = space, tuple(shares), tuple(tuple(terms.items()) for terms in operators)
-        self._hash = hash(self._key)
         self.is_real = all(
             value.imag == 0 and all(x.imag == 0 for factor in term for x in factor.elements)
             for terms in operators
@@ -87,7 +90,22 @@ class Connector:
         # Row 0 stays zero, for the unused slots.
         rows = [(move, number) for move in sorted(by_move) for number in by_move[move]]
         self._weights = Weights(space, [{}, *(by_move[move][k] for move, k in rows)], self.is_real)
-        self._fill_slots(by_move, {key: row for row, key in enumerate(rows, start=1)})
+        choices = self._fill_slots(by_move, {key: row for row, key in enumerate(rows, start=1)})
+        self._of_diagonal, couplings = Table(self._diagonal.couplings), self._weights.couplings
+        self._couplings = [couplings] if self.is_real else [couplings.real, couplings.imag]
+        structure = tuple((k, *by_move[move][k]) for move, k in rows)
+        self._key = space, self._shares.tobytes(), self.is_real, structure, choices
+        self._hash = hash(self._key)
+
+    def tree_flatten(self) -> tuple[list[Array], "Connector"]:
+        return self._couplings, self
+
+    @classmethod
+    def tree_unflatten(cls, alike: "Connector", couplings: list[Array]) -> "Connector":
+        other = copy.copy(alike)
+        other._couplings = couplings
+        del other._of_diagonal  # It may be that of another operator.
+        return other
 
     def __hash__(self) -> int:
         return self._hash
@@ -97,7 +115,8 @@ class Connector:
 
     def _fill_slots(
         self, by_move: dict[Move, dict[int, Terms]], rows: dict[tuple[Move, int], int]
-    ) -> None:
+    ) -> tuple[bytes, ...]:
+        """Returns which move each slot makes. That depends on which couplings cancel."""
         dim = self.space.dim
         moves: dict[Group, list[Move]] = defaultdict(list)
         for move in sorted(by_move):
@@ -151,6 +170,7 @@ class Connector:
         dims = self.space.exists.sum(axis=1)[:, None]
         self._flipped = StateTable(np.where((new := (old ^ flip).ravel()) < dims, new, old.ravel()))
         self.stays = KeepsNumbers(self.space, max(map(len, self.groups), default=1))
+        return tuple(choice.tobytes() for choice in choices.values())
 
     def _choices(self, moves: list[Move], by_move: dict[Move, dict[int, Terms]]) -> np.ndarray:
         if len(moves[0]) > 2 and self.space.dim ** len(moves[0]) > MAX_TABULATED:
@@ -186,12 +206,13 @@ class Connector:
     def diagonal(self, configs: Array) -> Array:
         """(B, operators), always in double precision: large constants may cancel here."""
         swap, dtype = backend_of(configs).swap, "float64" if self.is_real else "complex128"
-        return swap(self._diagonal(swap(configs), dtype))
+        return swap(self._diagonal(swap(configs), on_backend(self._of_diagonal, configs, dtype)))
 
     def connect(self, states: Array, precision: str) -> "Connections":
         """For states (sites, B) on any backend."""
         dtype = precision if self.is_real else np.result_type(precision, np.complex64).name
-        weights = self._weights(states, dtype)
+        real, *imaginary = (backend_of(states).like(x, states, dtype) for x in self._couplings)
+        weights = self._weights(states, real + 1j * imaginary[0] if imaginary else real)
         return Connections(self, states, [self._slots(x, states, weights) for x in self._alike])
 
     def _slots(self, alike: _Alike, states: Array, weights: Array) -> _Slots:

@@ -93,7 +93,7 @@ class Sums:
 
 
 class Weights:
-    """The value of each of some sums of terms."""
+    """The value of each of some sums of terms. Their `couplings` are data, and the rest is not."""
 
     def __init__(self, space: Space, sums: Sequence[Terms], is_real: bool) -> None:
         self._dim, by_length = space.dim, defaultdict(list)
@@ -102,16 +102,21 @@ class Weights:
             for term, value in terms.items():
                 by_length[len(term) or 1].append((row, term or identity, value))
         members: list[list[int]] = [[] for _ in sums]
-        for position, (row, _, _) in enumerate(x for alike in by_length.values() for x in alike):
+        listed = [x for alike in by_length.values() for x in alike]
+        # The Jordan-Wigner strings count the bra's parities, hence the reversal sign.
+        couplings = np.array([value * reversal_sign(term) for _, term, value in listed], complex)
+        self.couplings = couplings.real.copy() if is_real else couplings
+        for position, (row, _, _) in enumerate(listed):
             members[row].append(position)
         self._sums = Sums(members)
         self._products = [_tabulated(space.dim, alike, is_real) for alike in by_length.values()]
         odd = (f.odd for terms in sums for term in terms for f in term)
         self._parities = StateTable(space.parities) if any(odd) else None
 
-    def __call__(self, states: Array, dtype: str) -> Array:
-        """(sums, B), for states (sites, B)."""
-        backend, codes = backend_of(states), states
+    def __call__(self, states: Array, couplings: Array) -> Array:
+        """(sums, B), for states (sites, B), in the dtype of `couplings`."""
+        backend, codes, end = backend_of(states), states, 0
+        dtype = backend.dtype_name(couplings)
         if self._parities is not None:
             parities = self._parities(np.arange(states.shape[0])[:, None], states)
             codes = (
@@ -119,7 +124,7 @@ class Weights:
             )
         parts = []
         for factors in self._products:
-            product: Array = 1
+            product = couplings[end : (end := end + len(factors[0][0].host)), None]
             for sites, starts, elements in factors:
                 entries = rows_of(codes, sites) + on_backend(starts, states)
                 product = product * take_rows(on_backend(elements, states, dtype), entries)
@@ -133,13 +138,12 @@ def _tabulated(
     """For each factor of terms of one length: its sites, where its elements start, and those.
 
     An element is looked up by its site's state and the parity of all earlier sites, which is the
-    Jordan-Wigner string. That parity is the bra's, hence the reversal sign.
+    Jordan-Wigner string.
     """
-    coefficients = np.array([[value * reversal_sign(term)] for _, term, value in terms])
     tables = []
-    for k, factors in enumerate(zip(*(term for _, term, _ in terms), strict=True)):
+    for factors in zip(*(term for _, term, _ in terms), strict=True):
         rows = [x.elements + (0,) * (dim - len(x.elements)) for x in factors]
-        elements = np.array(rows, complex) * (1 if k else coefficients)
+        elements = np.array(rows, complex)
         signs = np.array([[-1 if x.odd else 1] for x in factors])
         elements = np.hstack([elements, signs * elements]).ravel()
         sites, starts = np.array([x.site for x in factors]), 2 * dim * np.arange(len(factors))
