@@ -1,7 +1,7 @@
 """Recording a function of arrays, to run it on a CPU's SIMD lanes or as a GPU's graph. Internal."""
 
 from flatray.lanes import recorder as recorder
-from flatray.lanes.overlaps import Grouped, overlaps
+from flatray.lanes.grouped import Grouped, overlaps
 from flatray.lanes.processor import CompilerUnavailable, Machine, machine
 from flatray.lanes.program import call
 from flatray.lanes.traced import NotRecordable

@@ -1,7 +1,7 @@
 """Logarithm, exponential and sine of whole vectors. The C library would take one lane at a time."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from llvmlite import ir
@@ -30,8 +30,17 @@ def integers(x: Value) -> Value:
 
 
 def floor(x: Value) -> Value:
-    cut = integers(x).cast("sitofp", x.raw.type)
-    return (cut - 1).chosen(cut > x, cut)
+    """Adding a large number rounds to an integer. Beyond it, all floats are integers."""
+    large = 2.0 ** _format(x)[0].nmant
+    shift = x.like(-large).chosen(x < 0, large)
+    nearest = (x + shift - shift).chosen(abs(x) < large, x)
+    return (nearest - 1).chosen(nearest > x, nearest)
+
+
+def on_bits(combine: Callable[[Value, Value], Value], a: Value, b: Value) -> Value:
+    """For floats that hold integers."""
+    bits = _format(a)[1]
+    return combine(a.cast("fptosi", bits), b.cast("fptosi", bits)).cast("sitofp", a.raw.type)
 
 
 def log(x: Value) -> Value:
@@ -65,7 +74,7 @@ def exp(x: Value) -> Value:
 
 
 def sin(x: Value) -> Value:
-    """With x = n pi + r, sin x = (-1)^n sin r. For |x| up to 2^31; the error grows as eps |x|."""
+    """With x = n pi + r, sin x = (-1)^n sin r. The error grows as eps |x|."""
     n = floor(x * (1 / math.pi) + 0.5)
     r = x.plus_product(n, x.like(-math.pi))
     terms = range(_format(x)[0].nmant // 5 + 3)

@@ -9,18 +9,20 @@ WORDS = 6
 
 ELEMENTWISE = {
     **dict.fromkeys(["copy", "abs", "sqrt", "log", "exp", "tanh", "sin"], 1),
-    **dict.fromkeys(["add", "subtract", "multiply", "divide", "remainder", "maximum"], 2),
+    **dict.fromkeys(["add", "subtract", "multiply", "divide", "maximum"], 2),
+    **dict.fromkeys(["remainder", "floor_divide", "bitwise_and", "bitwise_or", "bitwise_xor"], 2),
     **dict.fromkeys(["equal", "not_equal", "less", "less_equal"], 2),
     "where": 3,
 }
 """With the number of operands."""
 
-LARGEST_TILE = 4
+TALL = {1: 8, 2: 8, 3: 6, 4: 6}
+"""By the columns of a tile: the rows of the largest one, which loads least per multiply-add."""
 
 PRODUCTS = {
     (rows, columns): f"product_{rows}x{columns}"
-    for rows in range(1, LARGEST_TILE + 1)
-    for columns in range(1, LARGEST_TILE + 1)
+    for columns, tall in TALL.items()
+    for rows in (1, 2, 3, 4, tall)
 }
 
 WIDEST_THIN = {1: 4, 2: 4, 3: 3}
@@ -40,13 +42,14 @@ KERNELS = (
     *PRODUCTS.values(),
     *THIN_PRODUCTS.values(),
     *LINEAR.values(),
-    *("sum", "largest", "dot", "look_up", "gather", "basis", "invert", "load", "store"),
+    *("fused", "sum", "largest", "dot", "look_up", "pick", "gather", "basis", "invert"),
+    *("load", "store"),
 )
 
 OPERATIONS = {name: number for number, name in enumerate(("stop", "call", "return", *KERNELS))}
 
 OVERLAP_TILE = (4, 3)
-"""The rows and the vectors of a tile in `gram.py`."""
+"""The rows and the vectors of a tile in `grouped_kernel.py`."""
 
 READ_AT_ONCE = 16
 """The bytes that `look_up` reads from a row at a time, which may reach beyond the row's end."""

@@ -3,49 +3,43 @@
 import numpy as np
 from llvmlite import ir
 
-from flatray.lanes.gram import add_overlaps
-from flatray.lanes.instructions import KERNELS, LINEAR, OPERATIONS, WORDS
+from flatray.lanes.grouped_kernel import add_overlaps
+from flatray.lanes.instructions import KERNELS, LINEAR, OPERATIONS, PRODUCTS, WORDS
 from flatray.lanes.ir import INDEX, POINTER, Function, Variable
 from flatray.lanes.kernels import Kernel
 
 
-def interpreter(dtype: str, lanes: int) -> str:
+def interpreter(dtype: str, lanes: int, sums: int, permutes: bool) -> str:
     """LLVM's text for run(code, tables, pool, scratch, inputs, outputs, count, row in, row out).
 
     `pool` holds the numbers that all samples share, and `scratch` the buffers. `inputs` and
     `outputs` have a row of so many bytes for each of `count` samples.
     """
     module, itemsize = ir.Module(), np.dtype(dtype).itemsize
-    kernels = {name: Kernel(module, name, dtype, lanes) for name in KERNELS}
+    unfit = [name for (rows, columns), name in PRODUCTS.items() if rows * columns > sums]
+    kernels = {
+        name: Kernel(module, name, dtype, lanes, permutes) for name in KERNELS if name not in unfit
+    }
     f = Function(module, "run", [POINTER] * 6 + [INDEX] * 3)
     code, tables, pool, scratch, inputs, outputs, count, row_in, row_out = f.arguments
     for first in f.range(0, count, lanes):
         samples = (count - first).chosen(count - first < lanes, lanes)
         position, caller = Variable(code), Variable(code)
-        fetch, stop = f.block(), f.block()
-        f.builder.branch(fetch)
-        f.builder.position_at_end(fetch)
-        at = position.value
-        position.value = at + 4 * WORDS
-        switch = f.builder.switch(at.word().raw, stop)
-        for name in ("call", "return", *kernels):
-            switch.add_case(OPERATIONS[name], block := f.block())
-            f.builder.position_at_end(block)
+        numbers = {name: OPERATIONS[name] for name in ("call", "return", *kernels)}
+        for name, at in f.dispatch(position, numbers, 4 * WORDS):
             if name == "call":
                 caller.value, position.value = position.value, code + at.word(1) * (4 * WORDS)
             elif name == "return":
                 position.value = caller.value
             else:
                 out, a, b, c = (scratch + at.word(k) * (lanes * itemsize) for k in range(1, 5))
-                if name in ("look_up", *LINEAR.values()):
+                if name in ("fused", "look_up", "pick", *LINEAR.values()):
                     a = pool + at.word(2) * itemsize
                 elif name == "load":
                     a = inputs + first * row_in
                 elif name == "store":
                     out = outputs + first * row_out
                 f.call(kernels[name], out, a, b, c, tables + at.word(5) * 4, samples)
-            f.builder.branch(fetch)
-        f.builder.position_at_end(stop)
     f.builder.ret_void()
     add_overlaps(module, itemsize, lanes)
     return str(module)

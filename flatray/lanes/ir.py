@@ -10,7 +10,7 @@ from typing import Any
 
 from llvmlite import ir
 
-POINTER = ir.IntType(8).as_pointer()
+POINTER = ir.PointerType()
 INDEX = ir.IntType(64)
 WORD = ir.IntType(32)
 
@@ -32,9 +32,13 @@ class Value:
         """A Python number as a constant of this type."""
         if isinstance(x, Value):
             return x
-        kind = INDEX if self.raw.type == POINTER else self.raw.type
+        kind = INDEX if self._is_pointer else self.raw.type
         x = x if isinstance(_element(kind), ir.IntType) else float(x)
         return self._new(ir.Constant(kind, [x] * kind.count if _element(kind) is not kind else x))
+
+    @property
+    def _is_pointer(self) -> bool:
+        return isinstance(self.raw.type, ir.PointerType)
 
     @property
     def _is_integer(self) -> bool:
@@ -51,8 +55,9 @@ class Value:
         return self._new(emit(sign, self.raw, self.like(other).raw))
 
     def __add__(self, other: Any) -> "Value":
-        if self.raw.type == POINTER:
-            return self._new(self.builder.gep(self.raw, [self.like(other).raw]))
+        if self._is_pointer:
+            steps = [self.like(other).raw]
+            return self._new(self.builder.gep(self.raw, steps, source_etype=ir.IntType(8)))
         return self._binary("add", other)
 
     def __sub__(self, other: Any) -> "Value":
@@ -69,6 +74,12 @@ class Value:
 
     def __and__(self, other: Any) -> "Value":
         return self._binary("and_", other)
+
+    def __or__(self, other: Any) -> "Value":
+        return self._binary("or_", other)
+
+    def __xor__(self, other: Any) -> "Value":
+        return self._binary("xor", other)
 
     def __lshift__(self, other: Any) -> "Value":
         return self._binary("shl", other)
@@ -103,9 +114,12 @@ class Value:
         return self._new(getattr(self.builder, how)(self.raw, kind))
 
     def intrinsic(self, name: str, *others: "Value") -> "Value":
-        kind, arguments = self.raw.type, [x.raw for x in (self, *others)]
-        name = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
-        module, signature = self.builder.module, ir.FunctionType(kind, [kind] * len(arguments))
+        kind = self.raw.type
+        return self._called(f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}", *others)
+
+    def _called(self, name: str, *others: "Value") -> "Value":
+        module, arguments = self.builder.module, [x.raw for x in (self, *others)]
+        signature = ir.FunctionType(self.raw.type, [x.type for x in arguments])
         function = module.globals.get(name) or ir.Function(module, signature, name)
         return self._new(self.builder.call(function, arguments))
 
@@ -118,6 +132,11 @@ class Value:
     def lane(self, k: int) -> "Value":
         return self._new(self.builder.extract_element(self.raw, WORD(k)))
 
+    def spread(self, lanes: int) -> "Value":
+        """This number in each lane."""
+        x = self._new(ir.Constant(ir.VectorType(self.raw.type, lanes), None)).with_lane(0, self)
+        return x.shuffled(x, [0] * lanes)
+
     def with_lane(self, k: int, x: "Value") -> "Value":
         return self._new(self.builder.insert_element(self.raw, x.raw, WORD(k)))
 
@@ -126,11 +145,21 @@ class Value:
         mask = ir.Constant(ir.VectorType(WORD, len(picks)), list(picks))
         return self._new(self.builder.shuffle_vector(self.raw, other.raw, mask))
 
+    def permuted(self, picks: "Value") -> "Value":
+        """Lane k is lane picks[k] modulo their number. For AVX2 and AVX-512, by 32-bit parts."""
+        kind, count = self.raw.type, picks.raw.type.count
+        if kind.element == ir.DoubleType():
+            picks = picks.shuffled(picks, [k // 2 for k in range(2 * count)])
+            picks = picks * 2 + self._new(ir.Constant(picks.raw.type, [0, 1] * count))
+        parts = self.cast("bitcast", ir.VectorType(ir.FloatType(), picks.raw.type.count))
+        name = "avx2.permps" if picks.raw.type.count == 8 else "avx512.permvar.sf.512"
+        return parts._called(f"llvm.x86.{name}", picks).cast("bitcast", kind)
+
     def load(self, kind: Any) -> "Value":
-        return self._new(self.builder.load(self.cast("bitcast", kind.as_pointer()).raw, align=4))
+        return self._new(self.builder.load(self.raw, align=4, typ=kind))
 
     def store(self, x: "Value") -> None:
-        self.builder.store(x.raw, self.cast("bitcast", x.raw.type.as_pointer()).raw, align=4)
+        self.builder.store(x.raw, self.raw, align=4)
 
     def word(self, k: Any = 0) -> "Value":
         """Entry k of the table of 32-bit integers at this pointer."""
@@ -144,11 +173,12 @@ class Variable:
         self._builder = builder = initial.builder
         with builder.goto_entry_block():
             self._slot = builder.alloca(initial.raw.type)
+            self._slot.type = POINTER
         self.value = initial
 
     @property
     def value(self) -> Value:
-        return Value(self._builder, self._builder.load(self._slot))
+        return Value(self._builder, self._builder.load(self._slot, typ=self._slot.allocated_type))
 
     @value.setter
     def value(self, x: Value) -> None:
@@ -179,7 +209,9 @@ class Function:
     def memory(self, size: int) -> Value:
         """A pointer to so many bytes on the stack."""
         with self.builder.goto_entry_block():
-            return Value(self.builder, self.builder.alloca(ir.IntType(8), size))
+            slot = self.builder.alloca(ir.IntType(8), size)
+        slot.type = POINTER
+        return Value(self.builder, slot)
 
     def range(self, start: Any, stop: Any = None, step: Any = 1) -> Iterator[Value]:
         start, stop = (0, start) if stop is None else (start, stop)
@@ -198,6 +230,30 @@ class Function:
     def when(self, condition: Value) -> Iterator[None]:
         with self.builder.if_then(condition.raw):
             yield
+
+    def either(self, condition: Value) -> Iterator[bool]:
+        """A loop whose body is written once for each case."""
+        with self.builder.if_else(condition.raw) as cases:
+            for holds, case in zip((True, False), cases, strict=True):
+                with case:
+                    yield holds
+
+    def dispatch(self, position: Variable, numbers: dict[str, int], size: int) -> Iterator[Any]:
+        """Go through entries of `size` bytes, until one starts with none of the `numbers`.
+
+        Yields each name and a pointer to its entry, for writing what it does.
+        """
+        fetch, stop = self.block(), self.block()
+        self._go_on_in(fetch)
+        at = position.value
+        position.value = at + size
+        switch = self.builder.switch(at.word().raw, stop)
+        for name, number in numbers.items():
+            switch.add_case(number, block := self.block())
+            self.builder.position_at_end(block)
+            yield name, at
+            self.builder.branch(fetch)
+        self.builder.position_at_end(stop)
 
     def call(self, other: "Function", *arguments: Value) -> None:
         self.builder.call(other.raw, [x.raw for x in arguments])

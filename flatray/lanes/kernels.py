@@ -3,16 +3,25 @@
 No kernel mixes lanes, so a sample's results depend on no other sample.
 """
 
+import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 
 from flatray.lanes import elementary
-from flatray.lanes.instructions import ELEMENTWISE, LINEAR, PRODUCTS, READ_AT_ONCE, THIN_PRODUCTS
-from flatray.lanes.ir import INDEX, POINTER, Function, Value, Variable
+from flatray.lanes.instructions import (
+    ELEMENTWISE,
+    LINEAR,
+    OPERATIONS,
+    PRODUCTS,
+    READ_AT_ONCE,
+    THIN_PRODUCTS,
+    WORDS,
+)
+from flatray.lanes.ir import INDEX, POINTER, WORD, Function, Value, Variable
 
 
 def _larger(a: Value, b: Value) -> Value:
@@ -35,7 +44,11 @@ _FORMULAS: dict[str, Callable[..., Value]] = {
     "subtract": operator.sub,
     "multiply": operator.mul,
     "divide": operator.truediv,
-    "remainder": lambda a, b: a - b * elementary.floor(a / b),
+    "remainder": lambda a, b: (a - b * elementary.floor(a / b)).chosen(b.differs(0), 0),
+    "floor_divide": lambda a, b: elementary.floor(a / b).chosen(b.differs(0), 0),
+    "bitwise_and": functools.partial(elementary.on_bits, operator.and_),
+    "bitwise_or": functools.partial(elementary.on_bits, operator.or_),
+    "bitwise_xor": functools.partial(elementary.on_bits, operator.xor),
     "maximum": _larger,
     "equal": _truth(Value.equals),
     "not_equal": _truth(Value.differs),
@@ -54,13 +67,13 @@ _MOST_PROJECTIONS = 4
 class Kernel(Function):
     """kernel(out, a, b, c, table, samples), where `samples` is the number of lanes in use."""
 
-    def __init__(self, module: Any, name: str, dtype: str, lanes: int) -> None:
+    def __init__(self, module: Any, name: str, dtype: str, lanes: int, permutes: bool) -> None:
         super().__init__(module, f"lanes_{name}", [POINTER] * 5 + [INDEX])
         self.out, self.a, self.b, self.c, self.table, self.samples = self.arguments
         self.info, self.lanes, self.itemsize = np.finfo(dtype), lanes, np.dtype(dtype).itemsize
         self.number = ir.FloatType() if self.itemsize == 4 else ir.DoubleType()
         self.vector, self.width = ir.VectorType(self.number, lanes), lanes * self.itemsize
-        self.zero = self.constant(self.vector, 0)
+        self.zero, self.permutes = self.constant(self.vector, 0), permutes
         tiles = {product: tile for tile, product in PRODUCTS.items()}
         thin = {product: shape for shape, product in THIN_PRODUCTS.items()}
         linear = {product: tile for tile, product in LINEAR.items()}
@@ -91,13 +104,30 @@ class Kernel(Function):
             given = [self._read(self.arguments[k] + at.word(k)) for k in range(1, 1 + arity)]
             (self.out + at.word()).store(_FORMULAS[name](*given))
 
+    def _fused(self) -> None:
+        """A run of operations on one number each. `out` is the scratch, and `a` the pool.
+
+        Table: (operation, out, a, b, c, unused) or (pick, out, column, index, start, rows), with
+        addresses as in an instruction; and at last `stop`.
+        """
+        numbers = {name: OPERATIONS[name] for name in (*ELEMENTWISE, "pick")}
+        for name, at in self.dispatch(Variable(self.table), numbers, 4 * WORDS):
+            out, *given = (self.out + at.word(k) * self.width for k in range(1, 5))
+            if name == "pick":
+                column = self.a + at.word(2) * self.itemsize
+                for pick in self._pickers(given[1], at.word(4), at.word(5)):
+                    out.store(pick(column))
+            else:
+                out.store(_FORMULAS[name](*map(self._read, given[: ELEMENTWISE[name]])))
+
     def _product(self, height: int, width: int) -> None:
         """out[i, j] = sum over k of a[row i + k] b[column j + k], a tile in registers at a time.
 
-        Table: matrices, tiles down, tiles across, depth; then for each matrix: (k in a, k in b)
-        for each k, the rows, the columns, and each tile's places in `out`.
+        Table: matrices, tiles down, tiles across, depth, stretch; then for each matrix: (k in a,
+        k in b) for each k, the rows, the columns, and each tile's places in `out`. The tiles of a
+        row all take one stretch of the depth before they take the next.
         """
-        matrices, down, across, depth, start = self._sizes(4)
+        matrices, down, across, depth, stretch, start = self._sizes(5)
         cursor = Variable(start)
         for _ in self.range(matrices):
             inner = cursor.value
@@ -106,22 +136,29 @@ class Kernel(Function):
             cursor.value = columns + across * (4 * width)
             for i in self.range(down):
                 a = [self.a + rows.word(i * height + r) for r in range(height)]
-                for j in self.range(across):
-                    b = [self.b + columns.word(j * width + c) for c in range(width)]
-                    sums = [Variable(self.zero) for _ in range(height * width)]
-                    for k in self.range(depth):
-                        in_a, in_b = inner.word(k * 2), inner.word(k * 2 + 1)
-                        self._add_outer(sums, [x + in_a for x in a], [x + in_b for x in b])
-                    for place, total in enumerate(sums):
-                        (self.out + cursor.value.word(place)).store(total.value)
-                    cursor.value = cursor.value + 4 * len(sums)
+                places = cursor.value
+                for first in self.range(0, depth, stretch):
+                    last = depth.chosen(depth < first + stretch, first + stretch)
+                    cursor.value = places
+                    for j in self.range(across):
+                        b = [self.b + columns.word(j * width + c) for c in range(width)]
+                        sums = [Variable(self.zero) for _ in range(height * width)]
+                        with self.when(first > 0):
+                            for place, total in enumerate(sums):
+                                total.value = self._read(self.out + cursor.value.word(place))
+                        for k in self.range(first * 8, last * 8, 8):
+                            in_a, in_b = (inner + k).word(), (inner + k).word(1)
+                            self._add_outer(sums, [x + in_a for x in a], [x + in_b for x in b])
+                        for place, total in enumerate(sums):
+                            (self.out + cursor.value.word(place)).store(total.value)
+                        cursor.value = cursor.value + 4 * len(sums)
 
     def _thin(self, depth: int, width: int) -> None:
         """A product whose sums are so short that some whole columns of `b` stay in registers.
 
         The table is that of `_product` with tiles of one row, but these go down before across.
         """
-        matrices, down, across, _, start = self._sizes(4)
+        matrices, down, across, _, _, start = self._sizes(5)
         cursor = Variable(start)
         for _ in self.range(matrices):
             inner = cursor.value
@@ -157,8 +194,7 @@ class Kernel(Function):
                 for k in self.range(depth):
                     held = [self._read(self.b + inner.word(k * width + c)) for c in range(width)]
                     for r in range(height):
-                        x = (weights.value + r * self.itemsize).load(self.number)
-                        x = self.zero.with_lane(0, x).shuffled(self.zero, [0] * self.lanes)
+                        x = (weights.value + r * self.itemsize).load(self.number).spread(self.lanes)
                         for total, y in zip(sums[r * width :], held, strict=False):
                             total.value = total.value.plus_product(x, y)
                     weights.value = weights.value + height * self.itemsize
@@ -211,55 +247,112 @@ class Kernel(Function):
     def _dot(self) -> None:
         self._reduce(2, Value.plus_product, operator.add)
 
-    def _rows(self, pointer: Value, count: Value) -> list[Value]:
-        """Each lane's row number. One out of range becomes 0, so that no read goes astray."""
-        x = self._read(pointer)
-        rows = elementary.integers(x.chosen((x > 0) & (x < 2.0**30), 0))
-        lanes = (rows.lane(k).cast("zext", INDEX) for k in range(self.lanes))
-        return [row.chosen(row < count, 0) for row in lanes]
+    def _rows(self, index: Value, start: Value, count: Value) -> Value:
+        """Each lane's row number. One out of range becomes 0, and sets the flag at `c`."""
+        start, count = (x.cast("trunc", WORD).spread(self.lanes) for x in (start, count))
+        x = self._read(index)
+        rows = elementary.integers(x.chosen(abs(x) < 2.0**30, -(2.0**30))) + start
+        stray = (rows < 0) | (count <= rows)
+        with self.when(stray.any()):
+            self.c.store(self.zero.like(1))
+        return rows.like(0).chosen(stray, rows)
+
+    def _by_lane(self, rows: Value) -> list[Value]:
+        return [rows.lane(k).cast("zext", INDEX) for k in range(self.lanes)]
+
+    def _assembled(self, pointers: Iterable[Value]) -> Value:
+        """From a number for each lane."""
+        x = self.zero
+        for k, pointer in enumerate(pointers):
+            x = x.with_lane(k, pointer.load(self.number))
+        return x
+
+    def _pickers(self, index: Value, start: Value, count: Value) -> Iterator[Callable[..., Value]]:
+        """For each case of the row numbers: a function that finds their entries in a column.
+
+        Rows that lie within two vectors from `start` need only shuffles.
+        """
+        rows = self._rows(index, start, count)
+        near = rows - start.cast("trunc", WORD).spread(self.lanes)
+
+        def shuffled(column: Value, vector: int = 0) -> Value:
+            return self._read(column + start * self.itemsize + vector * self.width).permuted(near)
+
+        is_far = (near & -2 * self.lanes).differs(0).any()
+        for far in self.either(is_far) if self.permutes else [True]:
+            if far:
+                by_lane = self._by_lane(rows)
+                yield lambda x: self._assembled(x + row * self.itemsize for row in by_lane)  # noqa: B023
+                continue
+            for two in self.either((near > self.lanes - 1).any()):
+                if two:
+                    yield lambda x: shuffled(x).chosen(near < self.lanes, shuffled(x, 1))
+                else:
+                    yield shuffled
+
+    def _pick(self) -> None:
+        """`look_up` in a matrix that is stored by columns, for few rows or short ones."""
+        indices, count, length, _, start = self._sizes(4)
+        for j in self.range(indices):
+            at = start + j * (length + 2) * 4
+            for pick in self._pickers(self.b + at.word(), at.word(1), count):
+                for t in self.range(length):
+                    (self.out + at.word(t + 2)).store(pick(self.a + t * count * self.itemsize))
 
     def _look_up(self) -> None:
-        """out[j] = a[b[j]] for a matrix `a` that all samples share.
+        """out[j] = a[b[j] + start j] for a matrix `a` that all samples share.
 
-        Table: indices, rows, length, padded length; for each index: its place in b, and the places
-        in `out`. Short pieces of each lane's row are read and transposed.
+        Table: indices, rows, length, padded length; for each index: its place in b, its start, and
+        the places in `out`. Short pieces of each lane's row are read and transposed.
         """
         indices, count, length, padded, start = self._sizes(4)
         piece = READ_AT_ONCE // self.itemsize
         for j in self.range(indices):
-            at = start + j * (padded + 1) * 4
-            rows = self._rows(self.b + at.word(), count)
+            at = start + j * (padded + 2) * 4
+            rows = self._by_lane(self._rows(self.b + at.word(), at.word(1), count))
             rows = [self.a + row * length * self.itemsize for row in rows]
             for t in self.range(0, padded, piece):
                 entries = self._across([row + t * self.itemsize for row in rows])
                 for k in reversed(range(piece)):  # The padding's place is overwritten.
-                    (self.out + at.word(t + (k + 1))).store(entries[k])
+                    (self.out + at.word(t + (k + 2))).store(entries[k])
 
     def _gather(self) -> None:
-        """out[j] = a[b[j]] for each sample's own `a`.
+        """out[j] = a[b[j] + start j] for each sample's own `a`.
 
-        Table: indices, rows, length; the places in `a`; for each index as in `look_up`.
+        Table: indices, rows, length; the places in `a`; for each index as in `look_up`. Of few
+        rows, each that some lane wants is read whole, and kept in the lanes that do.
         """
         indices, count, length, places = self._sizes(3)
         for j in self.range(indices):
-            at = places + (count * length + j * (length + 1)) * 4
-            rows = [places + row * length * 4 for row in self._rows(self.b + at.word(), count)]
-            for t in self.range(length):
-                x = self.zero
-                for k, row in enumerate(rows):
-                    x = x.with_lane(k, (self.a + row.word(t) + k * self.itemsize).load(self.number))
-                (self.out + at.word(t + 1)).store(x)
+            at = places + (count * length + j * (length + 2)) * 4
+            rows = self._rows(self.b + at.word(), at.word(1), count)
+            for few in self.either((count <= 2 * self.lanes) & (length > 3)):
+                if not few:
+                    sources = [places + row * length * 4 for row in self._by_lane(rows)]
+                    for t in self.range(length):
+                        own = (
+                            self.a + x.word(t) + k * self.itemsize for k, x in enumerate(sources)
+                        )
+                        (self.out + at.word(t + 2)).store(self._assembled(own))
+                    continue
+                for row in self.range(count):
+                    wanted = rows.equals(row.cast("trunc", WORD).spread(self.lanes))
+                    with self.when(wanted.any()):
+                        for t in self.range(length):
+                            x = self._read(self.a + places.word(row * length + t))
+                            out = self.out + at.word(t + 2)
+                            out.store(x.chosen(wanted, self._read(out)))
 
     def _basis(self) -> None:
-        """Gram-Schmidt in place, on matrices stored by columns. Table: matrices, m, n, parts.
+        """Gram-Schmidt in place, by columns. Table: matrices, m, n, parts, bytes between columns.
 
         Each column is projected twice, and again while that takes away more than it leaves. What
         rounding leaves of a dependent column is as good a new direction as any; one that keeps
         shrinking becomes zero. With two parts, the rows alternate between real and imaginary, and
         each odd column is i times the one before.
         """
-        matrices, m, n, parts, _ = self._sizes(4)
-        stride, tiny = m * self.width, float(self.info.smallest_normal / self.info.eps)
+        matrices, m, n, parts, stride, _ = self._sizes(5)
+        tiny = float(self.info.smallest_normal / self.info.eps)
         for g in self.range(matrices):
             first = self.out + g * n * stride
             for j in self.range(0, n, parts):
@@ -271,7 +364,7 @@ class Kernel(Function):
                 size, going = Variable(self.zero), Variable(self.zero.equals(0))
                 for done in self.range(_MOST_PROJECTIONS):
                     with self.when(going.value.any()):
-                        removed = self._project(column, first, j, stride, going.value)
+                        removed = self._project(column, first, m, j, stride, going.value)
                         with self.when(done > 0):
                             size.value = self._fold(
                                 m, lambda x, i: _larger(abs(entry(i)), x), _larger
@@ -291,7 +384,9 @@ class Kernel(Function):
                         (column + stride + i * self.width).store(self.zero - entry(i + 1))
                         (column + stride + (i + 1) * self.width).store(entry(i))
 
-    def _project(self, column: Value, first: Value, n: Value, stride: Value, going: Value) -> Value:
+    def _project(
+        self, column: Value, first: Value, m: Value, n: Value, stride: Value, going: Value
+    ) -> Value:
         """Take n columns out of one, in the lanes that are `going`. Returns the largest overlap."""
         largest = Variable(self.zero)
         for k in self.range(0, n, _COLUMNS_AT_ONCE):
@@ -300,14 +395,14 @@ class Kernel(Function):
                 with self.when(count.equals(known)):
                     others = [first + (k + d) * stride for d in range(known)]
                     overlaps = [Variable(self.zero) for _ in others]
-                    for i in self.range(0, stride, self.width):
+                    for i in self.range(0, m * self.width, self.width):
                         x = self._read(column + i)
                         for overlap, other in zip(overlaps, others, strict=True):
                             overlap.value = overlap.value.plus_product(x, self._read(other + i))
                     factors = [(self.zero - x.value).chosen(going, 0) for x in overlaps]
                     for factor in factors:
                         largest.value = _larger(abs(factor), largest.value)
-                    for i in self.range(0, stride, self.width):
+                    for i in self.range(0, m * self.width, self.width):
                         x = self._read(column + i)
                         for factor, other in zip(factors, others, strict=True):
                             x = x.plus_product(factor, self._read(other + i))

@@ -9,17 +9,20 @@ from typing import Any
 
 import numpy as np
 
+from flatray.lanes.patterns import pattern
 from flatray.lanes.traced import (
+    BOOL,
     COMPLEX,
     INTEGER,
     REAL,
+    NotRecordable,
     Shape,
     Traced,
     broadcast_shapes,
+    computed,
     constant,
     elementwise,
     kind_of,
-    new,
 )
 
 abs = Traced.__abs__
@@ -39,8 +42,11 @@ def exp(x: Traced) -> Traced:
 
 def astype(x: Traced, dtype: str, copy: bool = False) -> Traced:
     kind = kind_of(dtype)
-    if kind < x.kind:
-        raise TypeError(f"A recorded {x.dtype} array cannot become {dtype}.")
+    if kind == BOOL < x.kind:
+        return x != 0
+    # Narrow integers would wrap around.
+    if kind < x.kind or (kind == INTEGER and np.dtype(dtype) != np.int64):
+        raise NotRecordable(f"A recorded {x.dtype} array cannot become {dtype}.")
     return x.pairs.as_kind(COMPLEX) if kind == COMPLEX else x.as_kind(kind)
 
 
@@ -65,24 +71,31 @@ def real(x: Traced) -> Traced:
 
 
 def imag(x: Traced) -> Traced:
-    return x.pairs[..., 1]
+    return x.pairs[..., 1] if x.kind == COMPLEX else zeros_like(x)
 
 
 def isfinite(x: Traced) -> Traced:
-    return x * 0.0 == 0
+    return x.as_kind(max(x.kind, REAL)) * 0.0 == 0
 
 
 def where(condition: Traced, a: Any, b: Any) -> Traced:
-    a, b = constant(a), constant(b)
+    condition, a, b = constant(condition), constant(a), constant(b)
+    if condition.kind != BOOL:
+        condition = condition != 0
     if COMPLEX in (a.kind, b.kind):
         return elementwise("where", condition[..., None], a.pairs, b.pairs).as_kind(COMPLEX)
     return elementwise("where", condition, a, b)
 
 
+@functools.cache
+def _moved(ndim: int, source: int, destination: int) -> Shape:
+    axes = list(range(ndim))
+    axes.insert(destination % ndim, axes.pop(source))
+    return tuple(axes)
+
+
 def moveaxis(x: Traced, source: int, destination: int) -> Traced:
-    axes = list(range(x.ndim))
-    axes.insert(destination % x.ndim, axes.pop(source))
-    return x.permuted(tuple(axes))
+    return x if source == destination else x.permuted(_moved(len(x.shape), source, destination))
 
 
 def matrix_transpose(x: Traced) -> Traced:
@@ -98,7 +111,7 @@ def sum(x: Traced, axis: int, keepdims: bool = False) -> Traced:
 
 
 def cumulative_sum(x: Traced, axis: int) -> Traced:
-    x = moveaxis(x, axis, 0)
+    x = moveaxis(x.as_kind(max(x.kind, INTEGER)), axis, 0)
     return stack(list(itertools.accumulate(x[k] for k in range(len(x)))), axis)
 
 
@@ -109,7 +122,7 @@ def concat(arrays: Sequence[Traced], axis: int = 0) -> Traced:
     parts = tuple(moveaxis(x, axis, 0) for x in arrays)
     shape = (builtins.sum(map(len, parts)), *parts[0].shape[1:])
     parts = tuple(x.pairs for x in parts) if kind == COMPLEX else parts
-    return moveaxis(new("concat", shape, kind, parts), 0, axis)
+    return moveaxis(computed("concat", shape, kind, parts), 0, axis)
 
 
 def stack(arrays: Sequence[Traced], axis: int = 0) -> Traced:
@@ -117,16 +130,33 @@ def stack(arrays: Sequence[Traced], axis: int = 0) -> Traced:
 
 
 def take(x: Traced, indices: Traced, axis: int) -> Traced:
-    axis %= x.ndim
+    axis %= len(x.shape)
+    if indices.kind > INTEGER or len(indices.shape) != 1:
+        raise NotRecordable("Positions must be a vector of integers.")
     if indices.buffer.operation == "constant":
         return x.view((indices.buffer, indices.at, axis), lambda at: at.take(indices.host, axis))
     x = moveaxis(x, axis, 0)
-    rows = x.as_kind(REAL).reshape((len(x), -1))
+    rows, shape = x.as_kind(REAL).reshape((len(x), -1)), (len(indices), *x.shape[1:])
+    indices, starts = _without_starts(indices, len(x))
     operation = "look_up" if x.buffer.is_shared else "gather"
-    return moveaxis(new(operation, (len(indices), *x.shape[1:]), x.kind, (rows, indices)), 0, axis)
+    return moveaxis(computed(operation, shape, x.kind, (rows, indices), starts), 0, axis)
+
+
+def _without_starts(indices: Traced, count: int) -> tuple[Traced, Any]:
+    """Row numbers as a varying part and fixed starts, whose sum a float need not hold."""
+    if indices.buffer.operation == "add":
+        for x, fixed in itertools.permutations(indices.buffer.operands):
+            if fixed.buffer.operation == "constant":
+                starts = fixed.host.ravel()[indices.at.array].astype(np.int64)
+                if ((starts >= 0) & (starts < count)).all():
+                    own = x.view(("entries", indices.at), lambda at: at.ravel()[indices.at.array])
+                    return own, pattern(starts)
+    return indices, None
 
 
 def matmul(a: Traced, b: Traced) -> Traced:
+    if a.kind == b.kind == BOOL:
+        return matmul(a.as_kind(INTEGER), b) != 0
     if a.shape[-2] < b.shape[-1]:  # The kernel keeps a piece of `a` in the cache, and rereads `b`.
         return matrix_transpose(matmul(matrix_transpose(b), matrix_transpose(a)))
     batch, (m, k), n = broadcast_shapes(a.shape[:-2], b.shape[:-2]), a.shape[-2:], b.shape[-1]
@@ -137,7 +167,7 @@ def matmul(a: Traced, b: Traced) -> Traced:
     count = math.prod(batch)
     left = a.broadcast_to((*batch, m, k)).reshape((count, m, k))
     right = matrix_transpose(b).broadcast_to((*batch, n, k)).reshape((count, n, k))
-    return new("product", (*batch, m, n), max(a.kind, b.kind), (left, right))
+    return computed("product", (*batch, m, n), max(a.kind, b.kind), (left, right))
 
 
 def _as_real_matrix(x: Traced) -> Traced:
@@ -154,5 +184,5 @@ def basis(x: Traced) -> Traced:
     if x.kind == COMPLEX:
         columns, parts = _as_real_matrix(columns), 2
     shape: Shape = (math.prod(batch), parts * n, parts * m)
-    found = new("basis", shape, REAL, (columns.reshape(shape),), parts)[:, ::parts, :]
+    found = computed("basis", shape, REAL, (columns.reshape(shape),), parts)[:, ::parts, :]
     return matrix_transpose(found.reshape((*batch, n, m, *[2] * (parts - 1))).as_kind(x.kind))

@@ -11,10 +11,10 @@ class Pattern:
     """Positions within a buffer. Patterns that were derived alike are one object, so each
     derivation is worked out once, and instructions that read alike share their tables."""
 
-    __slots__ = ("_derived", "array", "shape")
+    __slots__ = ("_derived", "array", "shape", "size")
 
     def __init__(self, array: np.ndarray) -> None:
-        self.array, self.shape = array, array.shape
+        self.array, self.shape, self.size = array, array.shape, array.size
         self._derived: dict[Hashable, Any] = {}
 
     def remember(self, key: Hashable, make: Callable[[np.ndarray], Any]) -> Any:
@@ -24,18 +24,21 @@ class Pattern:
             return self._derived.setdefault(key, make(self.array))
 
     def derive(self, key: Hashable, change: Callable[[np.ndarray], Any]) -> "Pattern":
-        return self.remember(key, lambda array: _interned(np.asarray(change(array))))
+        if (found := self._derived.get(key)) is None:
+            found = self._derived[key] = pattern(np.asarray(change(self.array)))
+        return found
 
 
 _known: dict[tuple[tuple[int, ...], int], list[Pattern]] = {}
 _in_order: dict[tuple[int, ...], Pattern] = {}
 
 
-def _interned(array: np.ndarray) -> Pattern:
-    alike = _known.setdefault((array.shape, hash(array.tobytes())), [])
-    for pattern in alike:
-        if np.array_equal(pattern.array, array):
-            return pattern
+def pattern(array: np.ndarray) -> Pattern:
+    sample = array if array.size < 512 else array.flat[:: array.size // 256 | 1]
+    alike = _known.setdefault((array.shape, hash(sample.tobytes())), [])
+    for known in alike:
+        if (known.array == array).all():
+            return known
     alike.append(Pattern(array))
     return alike[-1]
 
@@ -43,13 +46,13 @@ def _interned(array: np.ndarray) -> Pattern:
 def in_order(shape: tuple[int, ...]) -> Pattern:
     """A whole buffer, row by row."""
     if shape not in _in_order:
-        _in_order[shape] = _interned(np.arange(math.prod(shape), dtype=np.int32).reshape(shape))
+        _in_order[shape] = pattern(np.arange(math.prod(shape), dtype=np.int32).reshape(shape))
     return _in_order[shape]
 
 
 def forget_patterns() -> None:
     for alike in _known.values():
-        for pattern in alike:
-            pattern._derived.clear()  # They refer to each other.
+        for known in alike:
+            known._derived.clear()  # They refer to each other.
     _known.clear()
     _in_order.clear()

@@ -21,7 +21,7 @@ TARGETS = {
 }
 """The bytes of a vector register, and the features that it takes. The widest comes first."""
 
-_SOURCES = ("instructions", "ir", "elementary", "kernels", "gram", "interpreter")
+_SOURCES = ("instructions", "ir", "elementary", "kernels", "grouped_kernel", "interpreter")
 _compiling = threading.Lock()
 
 
@@ -36,10 +36,12 @@ class Machine:
     lanes: int
     sums: int
     """How many of a product fit the registers."""
+    permuted: int
+    """The rows of a table from which shuffles of registers can pick."""
     run: Callable[..., None]
     """See `interpreter`. It runs without the GIL."""
     add_overlaps: Callable[..., None]
-    """See `gram.py`."""
+    """See `grouped_kernel.py`."""
     engine: Any
     """Owns the code."""
 
@@ -101,10 +103,15 @@ def _load(dtype: str, target: str) -> Machine:
             raise RuntimeError("LLVM could not load the interpreter.")
         return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * pointers, *[ctypes.c_int64] * 3)(address)
 
-    sums = 16 if target == "avx512" or triple.startswith(("aarch64", "arm64")) else 12
-    return Machine(
-        target, dtype, lanes, sums, function("run", 6), function("add_overlaps", 2), engine
-    )
+    functions = function("run", 6), function("add_overlaps", 2)
+    permuted = 2 * lanes if features else 0
+    return Machine(target, dtype, lanes, _sums(dtype, lanes, triple), permuted, *functions, engine)
+
+
+def _sums(dtype: str, lanes: int, triple: str) -> int:
+    """Three quarters of the 16 or 32 registers."""
+    is_wide = lanes * np.dtype(dtype).itemsize == 64
+    return 24 if is_wide or triple.startswith(("aarch64", "arm64")) else 12
 
 
 def _compiler(triple: str, features: str) -> Any:
@@ -121,10 +128,9 @@ def compile_interpreter(dtype: str, lanes: int, triple: str, features: str) -> b
 
     from flatray.lanes.interpreter import interpreter
 
-    compiler, module = (
-        _compiler(triple, features),
-        binding.parse_assembly(interpreter(dtype, lanes)),
-    )
+    compiler = _compiler(triple, features)
+    text = interpreter(dtype, lanes, _sums(dtype, lanes, triple), bool(features))
+    module = binding.parse_assembly(text)
     module.triple, module.data_layout = triple, str(compiler.target_data)
     options = binding.create_pipeline_tuning_options(speed_level=2)
     options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False

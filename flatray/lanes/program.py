@@ -3,28 +3,48 @@
 import gc
 import math
 import threading
+import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from flatray.lanes.link import Source, link
+from flatray.lanes import processor
+from flatray.lanes.lowering import Source, lowered
 from flatray.lanes.processor import Machine
-from flatray.lanes.traced import COMPLEX, Recording, as_floats, kind_of, new
+from flatray.lanes.ranges import Range, Ranges, range_of
+from flatray.lanes.schedule import schedule
+from flatray.lanes.traced import (
+    COMPLEX,
+    NotRecordable,
+    Recording,
+    ancestors,
+    as_floats,
+    constant,
+    kind_of,
+    new,
+)
 from flatray.lanes.trees import flatten, unflatten
 
 _MOST_PROGRAMS = 32
-_MOST_BOUND = 3
 _CACHE_LINE = 64
+_SINGLE = {"f": "float32", "c": "complex64"}
 
 _programs: OrderedDict[Hashable, "Program"] = OrderedDict()
-_bound: OrderedDict["Program", tuple[list[np.ndarray], np.ndarray, np.ndarray]] = OrderedDict()
 _lock = threading.RLock()
 
 
 def _width(shape: Sequence[int], kind: int) -> int:
     return math.prod(shape) * (2 if kind == COMPLEX else 1)
+
+
+class Bound(NamedTuple):
+    """The shared numbers as the instructions read them, and the range of each shared array."""
+
+    repeated: np.ndarray
+    pool: np.ndarray
+    ranges: list[Range]
 
 
 class Program:
@@ -44,42 +64,54 @@ class Program:
         ]
         found = function(unflatten(of_shared, given), unflatten(of_batched, rows))
         results, self._structure = flatten(found)
+        results = list(map(constant, results))
         if any(x.shape[:1] != (1,) for x in results):
             raise ValueError("The first axis of each result must be the batch.")
         self._results = [(x.shape[1:], _width(x.shape, x.kind), x.dtype) for x in results]
-        self.linked = link(results, machine)
+        buffers = ancestors(results)
+        self.ranges = Ranges([*given, *rows], buffers, results)
+        self.lowered = lowered(schedule(buffers, results), machine)
+        self._bound: dict[tuple[int, ...], tuple[Bound, list[Any]]] = {}
 
-    def _numbers(self, sources: list[Source], given: list[np.ndarray]) -> np.ndarray:
-        floats = [as_floats(x) for x in given]
-        parts = [(floats[x] if isinstance(x, int) else x)[entries] for x, entries in sources]
-        return np.concatenate([np.zeros(0), *parts], dtype=self.machine.dtype, casting="unsafe")
+    def _numbers(self, sources: list[Source], floats: list[np.ndarray]) -> np.ndarray:
+        """With room for kernels that read beyond the end."""
+        end = sources[-1].start + len(sources[-1].entries) if sources else 0
+        found = np.zeros(end + 2 * self.machine.lanes, self.machine.dtype)
+        for x, entries, start in sources:
+            numbers = floats[x] if isinstance(x, int) else x
+            found[start : start + len(entries)] = numbers.take(entries)
+        return found
 
-    def bind(self, given: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """The shared numbers as the instructions read them. The last few are kept."""
-        kept = _bound.pop(self, None)
-        if kept is None or any(a is not b for a, b in zip(kept[0], given, strict=True)):
-            del kept
-            sources = self.linked.repeated, self.linked.pool
-            kept = given, self._numbers(sources[0], given), self._numbers(sources[1], given)
-        remember(_bound, self, kept, _MOST_BOUND)
-        return kept[1:]
+    def bind(self, given: list[np.ndarray]) -> Bound:
+        """The result is kept until one of the arrays is freed, or others are bound."""
+        kept, key = self._bound, tuple(map(id, given))
+        if (found := kept.get(key)) is None:
+            kept.clear()
+            floats, sources = list(map(as_floats, given)), self.lowered[-2:]
+            repeated, pool = (self._numbers(x, floats) for x in sources)
+            bound = Bound(repeated, pool, list(map(range_of, given)))
+            found = kept[key] = bound, [weakref.ref(x, lambda _: kept.clear()) for x in given]
+        return found[0]
 
-    def run(self, repeated: np.ndarray, pool: np.ndarray, rows: list[np.ndarray]) -> Any:
+    def run(self, bound: Bound, rows: list[np.ndarray]) -> Any:
+        (code, tables, size, *_), (repeated, pool, _) = self.lowered, bound
         machine, count = self.machine, len(rows[0])
         inputs = np.empty((count, self._ends[-1]), machine.dtype)
         for x, first, last in zip(rows, self._ends, self._ends[1:], strict=False):
             inputs[:, first:last] = as_floats(x).reshape(count, last - first)
         outputs = np.empty((count, sum(width for _, width, _ in self._results)), machine.dtype)
-        scratch = np.empty(self.linked.scratch * machine.lanes + _CACHE_LINE, machine.dtype)
+        scratch = np.empty(max(size, len(repeated)) * machine.lanes + _CACHE_LINE, machine.dtype)
         scratch = scratch[-scratch.ctypes.data % _CACHE_LINE // scratch.itemsize :]
         scratch[: len(repeated) * machine.lanes].reshape(-1, machine.lanes)[:] = repeated[:, None]
-        fixed = [x.ctypes.data for x in (self.linked.code, self.linked.tables, pool, scratch)]
+        fixed = [x.ctypes.data for x in (code, tables, pool, scratch)]
         lengths = [x.shape[1] * x.itemsize for x in (inputs, outputs)]
         # Python sees a signal only between calls, so long work goes in pieces.
-        piece = machine.lanes * (1 + 2**21 // (self.linked.scratch + 1))
+        piece = machine.lanes * (1 + 2**21 // (size + 1))
         for start in range(0, count, piece):
             ends = (x[start:].ctypes.data for x in (inputs, outputs))
             machine.run(*fixed, *ends, min(piece, count - start), *lengths)
+        if scratch[0]:
+            raise NotRecordable("A position is negative, or lies beyond the end of its array.")
         results, first = [], 0
         for shape, width, dtype in self._results:
             x, first = outputs[:, first : first + width], first + width
@@ -111,7 +143,9 @@ def call(function: Callable[[Any, Any], Any], shared: Any, batched: Any, machine
 
     Both are NumPy arrays, nested with anything hashable. The first axis of the `batched` ones, and
     of the results, runs over samples that do not affect each other. A `shared` array must never
-    change in place. All arithmetic is in the machine's precision.
+    change in place. All arithmetic is in the machine's precision, and integers count as int64.
+    Where these could grow too large for single precision, the whole call takes double precision.
+    Raises `NotRecordable` where the result could differ from NumPy's by more than rounding.
     """
     (given, of_shared), (rows, of_batched) = flatten(shared), flatten(batched)
     shapes = [(x.shape, x.dtype.kind) for x in given] + [(x.shape[1:], x.dtype.kind) for x in rows]
@@ -119,5 +153,11 @@ def call(function: Callable[[Any, Any], Any], shared: Any, batched: Any, machine
     with _lock:
         program = _programs.pop(key, None) or _record(function, shared, batched, machine)
         remember(_programs, key, program, _MOST_PROGRAMS)
-        repeated, pool = program.bind(given)
-    return program.run(repeated, pool, rows)
+        bound, limit = program.bind(given), 2 ** (np.finfo(machine.dtype).nmant + 1)
+        is_exact = program.ranges.stay_below(limit, [*bound.ranges, *map(range_of, rows)])
+    if is_exact:
+        return program.run(bound, rows)
+    if machine.dtype == "float64":
+        raise NotRecordable("An integer may reach 2^53, beyond what the compiled kernels hold.")
+    found, structure = flatten(call(function, shared, batched, processor.machine("float64")))
+    return unflatten(structure, [x.astype(_SINGLE.get(x.dtype.kind, x.dtype)) for x in found])

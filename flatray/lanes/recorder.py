@@ -1,23 +1,15 @@
 """The recorder as a backend, so that flat arrays and networks run on it unchanged."""
 
-from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from flatray.backend import Array, Backend, Table
 from flatray.backend.registry import add_backend
 from flatray.lanes import namespace, reverse
-from flatray.lanes.traced import Buffer, Recording, Traced, constant, new
+from flatray.lanes.traced import Recording, Routine, Traced, computed, constant, new
 from flatray.lanes.trees import flatten, unflatten
-
-
-class Routine(NamedTuple):
-    """A function that is recorded once, and called from many places."""
-
-    inputs: list[Buffer]
-    outputs: list[Traced]
-    structure: Hashable
 
 
 class Recorder(Backend):
@@ -50,24 +42,30 @@ class Recorder(Backend):
         return x.largest()
 
     def stop_gradient(self, x: Array) -> Array:
-        return new("hold", x.shape, x.kind, (x.as_kind(0),))
+        return computed("hold", x.shape, x.kind, (x.as_kind(0),))
 
     def is_traced(self, x: Array) -> bool:
         return True
 
     def subroutine(self, function: Callable[..., Any], *args: Any) -> Any:
-        if Recording.differentiating:
+        if Recording.inlining:
             return function(*args)
         leaves, structure = flatten(args)
-        key = (function, structure, tuple((x.shape, x.kind) for x in leaves))
+        key = (function, structure, tuple((x.shape, x.kind) for x in map(constant, leaves)))
         if key not in Recording.memo:
-            inputs = [new("argument", x.shape, x.kind) for x in leaves]
-            outputs = flatten(function(*unflatten(structure, inputs)))
-            Recording.memo[key] = Routine([x.buffer for x in inputs], *outputs)
-        routine = Recording.memo[key]
-        call = new("call", (), 0, tuple(leaves), routine)
-        results = [new("result", x.shape, x.kind, (call,), x) for x in routine.outputs]
-        return unflatten(routine.structure, results)
+            inputs = [new("argument", *form) for form in key[2]]
+            Recording.inlining = True
+            outputs, of_outputs = flatten(function(*unflatten(structure, inputs)))
+            Recording.inlining = False
+            Recording.memo[key] = Routine(inputs, list(map(constant, outputs))), of_outputs
+        routine, of_outputs = Recording.memo[key]
+        if routine.calls:  # It has closed over the result of another.
+            return function(*args)
+        call = computed("call", (), 0, tuple(map(constant, leaves)), routine)
+        results = enumerate(routine.outputs)
+        return unflatten(
+            of_outputs, [computed("result", x.shape, x.kind, (call,), k) for k, x in results]
+        )
 
 
 add_backend(Recorder(), Traced)

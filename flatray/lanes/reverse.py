@@ -10,7 +10,16 @@ import numpy as np
 
 from flatray.lanes import namespace as xp
 from flatray.lanes.patterns import in_order
-from flatray.lanes.traced import REAL, Buffer, Recording, Traced, ancestors, constant, new
+from flatray.lanes.traced import (
+    COMPARISONS,
+    REAL,
+    Buffer,
+    Recording,
+    Traced,
+    ancestors,
+    constant,
+    new,
+)
 
 
 def _through_basis(bar: Traced, q: Traced, a: Traced) -> Traced:
@@ -46,7 +55,7 @@ _RULES: dict[str, tuple[Callable[..., Traced] | None, ...]] = {
 }
 """For each operand: its cotangent, from the result's, the result and the operands."""
 
-_CONSTANT = ("hold", "largest", "equal", "not_equal", "less", "less_equal")
+_CONSTANT = ("hold", "largest", *COMPARISONS)
 """`largest` only finds a scale, which its users take out and put back."""
 
 
@@ -77,9 +86,9 @@ def _onto_buffer(bar: Traced, x: Traced) -> Traced:
 def vjp(function: Callable[..., Any], inputs: Sequence[Traced]) -> tuple[Any, Callable[..., Any]]:
     """See `flatray.backend.autodiff.vjp`."""
     leaves = [new("copy", x.shape, REAL, (x,)) for x in inputs]
-    Recording.differentiating = True
+    inlining, Recording.inlining = Recording.inlining, True
     outputs, others = function(leaves)
-    Recording.differentiating = False
+    Recording.inlining = inlining
     buffers, varying = ancestors(outputs, leaves[0].buffer.number), {x.buffer for x in leaves}
     steps = []
     for buffer in buffers:
@@ -107,7 +116,7 @@ def vjp(function: Callable[..., Any], inputs: Sequence[Traced]) -> tuple[Any, Ca
 def _step(buffer: Buffer, bar: Traced, varying: set[Buffer], add: Callable[..., None]) -> None:
     if buffer.operation == "concat":
         for x in buffer.operands:
-            own, bar = bar[: x.at.array.size], bar[x.at.array.size :]
+            own, bar = bar[: x.at.size], bar[x.at.size :]
             if x.buffer in varying:
                 add(own, x)
         return

@@ -1,12 +1,14 @@
 """The array of the recorder. It holds addresses instead of numbers, and notes each operation.
 
-A function is recorded with a batch of one sample. Integers and booleans are kept as floats, which
-hold them exactly. A complex array is a real one with a hidden last axis of length 2.
+A function is recorded with a batch of one sample. Integers and booleans are kept as floats, and
+`ranges.py` makes sure that these hold them exactly. A complex array is a real one with a hidden
+last axis of length 2.
 """
 
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeAlias
@@ -19,7 +21,12 @@ Shape: TypeAlias = tuple[int, ...]
 
 BOOL, INTEGER, REAL, COMPLEX = range(4)
 _KINDS = {"b": BOOL, "i": INTEGER, "u": INTEGER, "f": REAL, "c": COMPLEX}
-_COMPARISONS = ("equal", "not_equal", "less", "less_equal")
+COMPARISONS = ("equal", "not_equal", "less", "less_equal")
+_KIND_OF_RESULT = {
+    **dict.fromkeys(COMPARISONS, BOOL),
+    **dict.fromkeys(["divide", "sqrt", "log", "exp", "tanh", "sin"], REAL),
+}
+_POWERS = 2 ** np.arange(53)
 _numbers = itertools.count()
 
 
@@ -32,7 +39,8 @@ class Recording:
 
     dtype = "float64"
     memo: dict[Hashable, Any] = {}  # noqa: RUF012
-    differentiating = False
+    inlining = False
+    """Within a subroutine, or a function to be differentiated, subroutines are plain functions."""
 
     @classmethod
     @contextmanager
@@ -42,34 +50,40 @@ class Recording:
             yield
         finally:
             cls.memo.clear()
-            cls.differentiating = False
+            cls.inlining = False
             forget_patterns()
 
 
 class Buffer:
     """The result of an operation; or an "input", a "shared" array or a "constant"."""
 
-    __slots__ = ("detail", "number", "operands", "operation", "size")
+    __slots__ = ("detail", "is_shared", "kind", "number", "operands", "operation", "size")
 
     def __init__(
-        self, operation: str, size: int, operands: tuple["Traced", ...] = (), detail: Any = None
+        self, operation: str, size: int, kind: int, operands: tuple["Traced", ...], detail: Any
     ) -> None:
-        self.operation, self.size, self.operands, self.detail = operation, size, operands, detail
-        self.number = next(_numbers)
-
-    @property
-    def is_shared(self) -> bool:
-        return self.operation in ("shared", "constant")
+        self.operation, self.size, self.kind = operation, size, kind
+        self.operands, self.detail, self.number = operands, detail, next(_numbers)
+        self.is_shared = operation in ("shared", "constant")
 
 
 def ancestors(results: Sequence["Traced"], since: int = 0) -> list[Buffer]:
     """The buffers that results depend on, in the order in which they were made."""
-    found, pending = set(), [x.buffer for x in results]
+    found, pending = set(), list(results)
     while pending:
-        if (buffer := pending.pop()) not in found and buffer.number >= since:
+        if (buffer := pending.pop().buffer) not in found and buffer.number >= since:
             found.add(buffer)
-            pending += [x.buffer for x in buffer.operands]
-    return sorted(found, key=lambda buffer: buffer.number)
+            pending += buffer.operands
+    return sorted(found, key=operator.attrgetter("number"))
+
+
+class Routine:
+    """A function that is recorded once, and called from many places."""
+
+    def __init__(self, inputs: list["Traced"], outputs: list["Traced"]) -> None:
+        self.inputs, self.outputs = [x.buffer for x in inputs], outputs
+        self.buffers = ancestors(outputs)
+        self.calls = any(x.operation == "call" for x in self.buffers)
 
 
 def kind_of(dtype: Any) -> int:
@@ -79,8 +93,18 @@ def kind_of(dtype: Any) -> int:
 def new(
     operation: str, shape: Shape, kind: int, operands: tuple["Traced", ...] = (), detail: Any = None
 ) -> "Traced":
-    shape = (*shape, 2) if kind == COMPLEX else shape
-    return Traced(Buffer(operation, math.prod(shape), operands, detail), in_order(shape), kind)
+    at = in_order((*shape, 2) if kind == COMPLEX else shape)
+    return Traced(Buffer(operation, at.size, kind, operands, detail), at, kind)
+
+
+def computed(
+    operation: str, shape: Shape, kind: int, operands: tuple["Traced", ...], detail: Any = None
+) -> "Traced":
+    """`new`, unless the same has been computed before."""
+    key = (operation, shape, kind, detail, *[(x.buffer, x.at) for x in operands])
+    if (found := Recording.memo.get(key)) is None:
+        found = Recording.memo[key] = new(operation, shape, kind, operands, detail)
+    return found
 
 
 def as_floats(x: np.ndarray) -> np.ndarray:
@@ -92,13 +116,11 @@ def as_floats(x: np.ndarray) -> np.ndarray:
 def constant(x: Any) -> "Traced":
     if type(x) is Traced:
         return x
-    key: Any = (type(x), x)
-    if isinstance(x, np.ndarray):
-        key = (x.shape, x.dtype, x.tobytes())
-    if key not in Recording.memo:
+    key: Any = (type(x), x or repr(x)) if np.isscalar(x) else (x.shape, x.dtype, x.tobytes())
+    if (found := Recording.memo.get(key)) is None:
         x = np.asarray(x)
-        Recording.memo[key] = new("constant", x.shape, kind_of(x.dtype), (), as_floats(x))
-    return Recording.memo[key]
+        found = Recording.memo[key] = new("constant", x.shape, kind_of(x.dtype), (), as_floats(x))
+    return found
 
 
 @functools.cache
@@ -108,22 +130,44 @@ def broadcast_shapes(*shapes: Shape) -> Shape:
 
 def elementwise(name: str, *given: Any) -> "Traced":
     """One instruction on real arrays, unless all are constants."""
-    operands = [constant(x) for x in given]
-    if all(x.buffer.operation == "constant" for x in operands):
+    operands = [x if type(x) is Traced else constant(x) for x in given]
+    shape, kind, varies = operands[0].shape, BOOL, False
+    for x in operands:
+        if x.shape != shape:
+            shape = broadcast_shapes(shape, x.shape)
+        if x.kind > kind:
+            kind = x.kind
+        varies |= x.buffer.operation != "constant"
+    if kind == COMPLEX:
+        raise NotRecordable(f"The kernels have no {name} of complex numbers.")
+    if not varies:
         with np.errstate(all="ignore"):
             return constant(np.asarray(getattr(np, name)(*(x.host for x in operands))))
-    shape = broadcast_shapes(*[x.shape for x in operands])
-    kind = REAL if name == "divide" else max([x.kind for x in operands])
-    kind = BOOL if name in _COMPARISONS else kind
-    return new(name, shape, kind, tuple([x.broadcast_to(shape) for x in operands]))
+    operands = [x if x.shape == shape else x.broadcast_to(shape) for x in operands]
+    return computed(name, shape, _KIND_OF_RESULT.get(name, kind), tuple(operands))
 
 
 def _is_complex(x: Any) -> bool:
     return x.kind == COMPLEX if type(x) is Traced else np.iscomplexobj(x)
 
 
-def _is(x: Any, number: int) -> bool:
-    return type(x) is int and x == number
+def _on_integers(name: str, on_booleans: str = "") -> Callable[[Any, Any], "Traced"]:
+    def method(self: "Traced", other: Any) -> "Traced":
+        kind = max(self.kind, constant(other).kind)
+        if kind > INTEGER:
+            raise NotRecordable(f"The kernels have {name} for integers only.")
+        if kind == BOOL and on_booleans:
+            return elementwise(on_booleans, self, other)
+        return elementwise(name, self.as_kind(INTEGER), other)
+
+    return method
+
+
+def _power_of_two(shift: Any) -> "Traced":
+    shift = constant(shift)
+    if shift.buffer.operation != "constant" or not np.isin(shift.host, range(53)).all():
+        raise NotRecordable("The kernels shift only by a fixed number of bits, from 0 to 52.")
+    return constant(2 ** shift.host.astype(np.int64))
 
 
 def _reflected(method: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
@@ -193,7 +237,7 @@ class Traced:
 
     def as_kind(self, kind: int) -> "Traced":
         """The same addresses, read as another kind. REAL shows a complex array's hidden axis."""
-        return Traced(self.buffer, self.at, kind)
+        return self if kind == self.kind else Traced(self.buffer, self.at, kind)
 
     @property
     def pairs(self) -> "Traced":
@@ -209,7 +253,11 @@ class Traced:
             return self
         if self.kind == COMPLEX or _is_complex(other):
             return elementwise(name, self.pairs, constant(other).pairs).as_kind(COMPLEX)
-        return elementwise(name, self.as_kind(max(self.kind, INTEGER)), other)
+        if self.kind == BOOL == constant(other).kind:
+            if name == "subtract":
+                raise NotRecordable("Booleans have no difference.")
+            return self | other
+        return elementwise(name, self, other)
 
     def __add__(self, other: Any) -> "Traced":
         return self._linear("add", other)
@@ -221,8 +269,8 @@ class Traced:
         return self * -1
 
     def __mul__(self, other: Any) -> "Traced":
-        if _is(other, 1):
-            return self
+        if type(other) is int and other == 1:
+            return self.as_kind(max(self.kind, INTEGER))
         a, b = self, constant(other)
         if a.kind < b.kind:
             a, b = b, a
@@ -243,7 +291,18 @@ class Traced:
         return elementwise("divide", self, other)
 
     def __mod__(self, other: Any) -> "Traced":
-        return elementwise("remainder", self, other)
+        other = constant(other)
+        if max(self.kind, other.kind) > INTEGER and not (
+            other.buffer.operation == "constant" and np.isin(other.host, _POWERS).all()
+        ):
+            raise NotRecordable("The kernels reduce floats only modulo a fixed power of two.")
+        return elementwise("remainder", self.as_kind(max(self.kind, INTEGER)), other)
+
+    def __lshift__(self, other: Any) -> "Traced":
+        return (self | 0) * _power_of_two(other)
+
+    def __rshift__(self, other: Any) -> "Traced":
+        return self // _power_of_two(other)
 
     def __abs__(self) -> "Traced":
         if self.kind != COMPLEX:
@@ -260,23 +319,23 @@ class Traced:
     def reduced(self, name: str) -> "Traced":
         """Along the last axis of a real array."""
         rows = self.reshape((math.prod(self.shape[:-1]), self.shape[-1]))
-        return new(name, self.shape[:-1], max(self.kind, INTEGER), (rows,))
+        return computed(name, self.shape[:-1], max(self.kind, INTEGER), (rows,))
 
     def largest(self) -> "Traced":
         """Of real and imaginary parts along the last axis, raised so that it divides."""
         parts = self.as_kind(REAL).reshape((*self.shape[:-1], -1))
         return parts.reduced("largest") + float(np.finfo(Recording.dtype).smallest_normal)
 
-    __radd__, __rmul__, __and__, __rand__ = __add__, __mul__, __mul__, __mul__
+    __and__ = __rand__ = _on_integers("bitwise_and", "multiply")
+    __or__ = __ror__ = _on_integers("bitwise_or", "maximum")
+    __xor__ = __rxor__ = _on_integers("bitwise_xor", "not_equal")
+    __floordiv__ = _on_integers("floor_divide")
+    __radd__, __rmul__ = __add__, __mul__
     __rsub__, __rtruediv__ = _reflected(__sub__), _reflected(__truediv__)
-
-    def __or__(self, other: Any) -> "Traced":
-        return elementwise("maximum", self, other)
-
-    __ror__ = __or__
+    __rmod__, __rfloordiv__ = _reflected(__mod__), _reflected(__floordiv__)
 
     def __invert__(self) -> "Traced":
-        return self == 0
+        return self ^ (-1 if self.kind else True)
 
     def __eq__(self, other: Any) -> "Traced":  # type: ignore[override]
         if self.kind == COMPLEX or _is_complex(other):

@@ -209,10 +209,14 @@ def test_subroutines_are_recorded_once_and_do_not_disturb_each_other():
     assert_equal_to_rounding(found, function(x), "float64", 1000)
 
 
-def test_a_row_out_of_range_reads_no_stray_memory():
-    table, rows = np.arange(6.0).reshape(3, 2) + 1, np.array([2, -1, 3, 10**12, 1])
-    found = recorded(lambda x, i: backend_of(x).take(x, i, 0), "float64", rows, shared=[table])
-    np.testing.assert_array_equal(found, table[[2, 0, 0, 0, 1]])
+@pytest.mark.parametrize("stray", [-1, 3, 10**12])
+@pytest.mark.parametrize("length", [1, 9])
+def test_a_row_out_of_range_is_an_error(stray, length):
+    table, rows = np.ones((3, length)), np.array([2, stray, 1])
+    with pytest.raises(lanes.NotRecordable, match="beyond the end"):
+        recorded(lambda x, i: backend_of(x).take(x, i, 0), "float64", rows, shared=[table])
+    with pytest.raises(lanes.NotRecordable, match="beyond the end"):
+        recorded(lambda x, i: backend_of(x).take(x[0], i, 0), "float64", table[None][[0] * 3], rows)
 
 
 def test_nothing_can_branch_on_a_recorded_number():

@@ -11,8 +11,8 @@ import pytest
 import flatray_vmc as fv
 from flatray import lanes
 from flatray.lanes import processor
+from flatray_vmc.execution.compiled import say_once
 from flatray_vmc.start import random_peps
-from flatray_vmc.states import batch
 
 RUN = """
 import numpy as np
@@ -25,7 +25,7 @@ print(lanes.call(lambda s, x: x * x, (), np.arange(3.0), lanes.machine("float32"
 def fresh(monkeypatch, tmp_path):
     monkeypatch.setenv("FLATRAY_CACHE", str(tmp_path / "cache"))
     processor.loaded.cache_clear()
-    batch._say_once.cache_clear()
+    say_once.cache_clear()
     yield tmp_path / "cache"
     processor.loaded.cache_clear()
 

@@ -107,7 +107,7 @@ def test_a_wrong_isometry_in_the_fit_is_caught(monkeypatch):
 def test_a_wrong_compiled_kernel_is_caught(monkeypatch):
     numbers = Program._numbers
     monkeypatch.setattr(
-        Program, "_numbers", lambda *x: np.where((y := numbers(*x)) % 1, 1.001 * y, y)
+        Program, "_numbers", lambda *x: np.where((y := numbers(*x)) != np.rint(y), 1.001 * y, y)
     )
     assert sum("amplitudes is off" in fault for fault in check.check_kernels()) == 4
 

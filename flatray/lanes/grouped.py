@@ -39,7 +39,7 @@ class Grouped:
         self._factors = as_columns(values.real[:, :0] if factors is None else factors.real)
 
     def jobs(self, rows: slice, part: int) -> np.ndarray:
-        """For some rows of the real or the imaginary part; see `gram.add_overlaps`."""
+        """For some rows of the real or the imaginary part; see `grouped_kernel.add_overlaps`."""
         columns, b = self._columns, self._columns.ctypes.data
         jobs = np.empty((len(self._firsts), 10), np.int64)
         jobs[:, :3] = b + part * columns.strides[0], b, self._order.ctypes.data

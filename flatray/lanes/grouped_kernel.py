@@ -26,8 +26,7 @@ def add_overlaps(module: ir.Module, itemsize: int, lanes: int) -> None:
         for k in f.range(0, depth * stride, stride):
             held = [(b + k + v * lanes * itemsize).load(zero.raw.type) for v in range(vectors)]
             for r in range(height):
-                x = zero.with_lane(0, (a + k + r * itemsize).load(number))
-                x = x.shuffled(x, [0] * lanes)
+                x = (a + k + r * itemsize).load(number).spread(lanes)
                 for total, y in zip(sums[r * vectors :], held, strict=False):
                     total.value = total.value.plus_product(x, y)
         return [total.value for total in sums]

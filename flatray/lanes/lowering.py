@@ -1,0 +1,285 @@
+"""From a schedule to the interpreter's instructions: a kernel and a table for each step.
+
+`kernels.py` describes the tables. Their offsets count bytes.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from flatray.lanes.instructions import (
+    ELEMENTWISE,
+    LINEAR,
+    OPERATIONS,
+    PRODUCTS,
+    READ_AT_ONCE,
+    TALL,
+    THIN_PRODUCTS,
+    WIDEST_THIN,
+    WORDS,
+)
+from flatray.lanes.patterns import Pattern, in_order
+from flatray.lanes.processor import Machine
+from flatray.lanes.schedule import Schedule, Step, split
+from flatray.lanes.traced import Buffer, NotRecordable, Traced
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+_FIRST_CACHE, _SECOND_CACHE = 2**14, 2**18
+"""The bytes that a product may count on keeping in each."""
+
+
+class Source(NamedTuple):
+    """Shared numbers: a constant, or the position of an argument; which entries; and where to."""
+
+    origin: np.ndarray | int
+    entries: np.ndarray
+    start: int
+
+
+class Lowered(NamedTuple):
+    code: np.ndarray
+    tables: np.ndarray
+    scratch: int
+    """The vectors that the buffers take."""
+    repeated: list[Source]
+    """What the scratch starts with, the same in each lane."""
+    pool: list[Source]
+    """What `look_up`, `pick` and `linear` read."""
+
+
+def _tiles(length: int, widest: int, tall: int = 0) -> Iterator[tuple[slice, int]]:
+    """Stretches of equal tiles, with their width. Very narrow tiles would be slow."""
+    start = 0
+    if tall:  # As many of these as leave whole tiles of the usual width, if any number does
+        ends = range(length - length % tall, -1, -tall)
+        if start := next((x for x in ends if (length - x) % widest == 0), max(0, ends[0] - tall)):
+            yield slice(0, start), tall
+    if count := -((start - length) // widest):
+        width, wider = divmod(length - start, count)
+        if wider:
+            yield slice(start, start := start + wider * (width + 1)), width + 1
+        yield slice(start, length), width
+
+
+def _in_tiles(rows: np.ndarray, width: int) -> np.ndarray:
+    """(n, ...) as (tiles, width, ...). The last row fills the last tile."""
+    listed = np.minimum(np.arange(len(rows) + -len(rows) % width), len(rows) - 1)
+    return rows[listed.reshape(-1, width)]
+
+
+def _listed(at: Pattern) -> list[int]:
+    return at.remember("listed", lambda at: at.ravel().tolist())
+
+
+def _source(buffer: Buffer, at: Pattern, start: int) -> Source:
+    return Source(buffer.detail, at.remember("entries", np.ravel), start)
+
+
+def _words(numbers: Any) -> np.ndarray:
+    if (numbers := np.asarray(numbers)).max() >= 2**32:
+        raise NotRecordable("An array is too large for the compiled kernels.")
+    return numbers.astype(np.uint32)
+
+
+def _once(method: Method) -> Method:
+    @functools.wraps(method)
+    def remembered(self: "_Lowering", *args: Any) -> Any:
+        if (found := self.known.get(key := (method, *args))) is None:
+            found = self.known[key] = method(self, *args)
+        return found
+
+    return remembered  # type: ignore[return-value]
+
+
+class _Lowering:
+    """The methods that write a table return its position."""
+
+    def __init__(self, machine: Machine) -> None:
+        self._machine, self._itemsize = machine, np.dtype(machine.dtype).itemsize
+        self._width = machine.lanes * self._itemsize
+        self.known: dict[Any, Any] = {}
+        self.code: list[tuple[int, ...]] = []
+        self.tables: list[np.ndarray] = [np.zeros(0, np.uint32)]
+        self.pool: list[Source] = []
+        self.routines: list[int] = []
+        self._length = self._pool_length = 0
+
+    def emit(self, name: str, table: int = 0, *addresses: int) -> None:
+        self.code.append((OPERATIONS[name], *addresses, *(0,) * (4 - len(addresses)), table))
+
+    def step(self, name: str, places: list[tuple[int, Pattern]], detail: Any) -> None:
+        addresses, ats = [x[0] for x in places], [x[1] for x in places]
+        if name == "product":
+            for kernel, table in self._product(*ats):
+                self.emit(kernel, table, *addresses)
+        elif name == "fused":
+            self.emit(name, self._fused(detail))
+        elif name in ELEMENTWISE:
+            self.emit(name, self._elementwise(*ats), *addresses)
+        elif name in ("sum", "largest", "dot"):
+            self.emit(name, self._reduction(*ats), *addresses)
+        elif name == "look_up":
+            (count, length), starts = detail[0].shape, detail[1]
+            name, order, table = self._look_up(ats[0], ats[1], count, length, starts)
+            at = detail[0].at.derive(("columns", order), lambda at: at[:, order.array])
+            at = at.derive("transposed", np.transpose) if name == "pick" else at
+            self.emit(name, table, addresses[0], self._in_pool(detail[0].buffer, at), addresses[1])
+        elif name == "gather":
+            self.emit(name, self._gather(detail, *ats), *addresses)
+        elif name == "linear":
+            tile, table = self._linear(*ats)
+            at = detail.at.derive(tile, lambda at: _in_tiles(at[0], tile[0]).swapaxes(1, 2))
+            self.emit(
+                LINEAR[tile], table, addresses[0], self._in_pool(detail.buffer, at), addresses[1]
+            )
+        elif name == "basis":
+            self.emit(name, self._basis(ats[0], detail), *addresses)
+        elif name == "invert":
+            self.emit(name, self._all(ats[1].shape[:2], ats[1]), *addresses)
+        elif name == "call":
+            self.emit(name, 0, self.routines[detail])
+        else:
+            unused = [0] * (name == "store")
+            self.emit(name, self._all((ats[0].size, *detail), ats[0]), *unused, *addresses)
+
+    def _add(self, sizes: Any, *offsets: np.ndarray) -> int:
+        self.tables.append(table := _words(np.concatenate([sizes, *(x.ravel() for x in offsets)])))
+        self._length += len(table)
+        return self._length - len(table)
+
+    def _offsets(self, places: Pattern | np.ndarray) -> np.ndarray:
+        return (places.array if isinstance(places, Pattern) else places) * np.int64(self._width)
+
+    @_once
+    def _in_pool(self, buffer: Buffer, at: Pattern) -> int:
+        self.pool.append(_source(buffer, at, self._pool_length))
+        self._pool_length += at.size
+        return self.pool[-1].start
+
+    def _fused(self, steps: list[Step]) -> int:
+        words: list[int] = []
+        for name, ((out, at), *operands), detail in steps:
+            if name == "look_up":
+                table, starts = detail
+                words += self._picks(out, _listed(at), table, *operands[0], starts)
+                continue
+            number, spare = OPERATIONS[name], (0,) * (WORDS - 2 - len(operands))
+            for k, place in enumerate(_listed(at)):
+                words += number, out + place, *[x + _listed(at)[k] for x, at in operands], *spare
+        return self._add([*words, OPERATIONS["stop"]])
+
+    def _picks(
+        self, out: int, places: list[int], table: Traced, index: int, at: Pattern, starts: Any
+    ) -> Iterator[int]:
+        count, length = table.shape
+        pool = self._in_pool(table.buffer, table.at.derive("transposed", np.transpose))
+        for k, place in enumerate(places):
+            (j, t), pick = divmod(k, length), OPERATIONS["pick"]
+            start = _listed(starts)[j] if starts else 0
+            yield from (pick, out + place, pool + t * count, index + _listed(at)[j], start, count)
+
+    @_once
+    def _all(self, sizes: tuple[int, ...], at: Pattern) -> int:
+        return self._add(sizes, self._offsets(at))
+
+    @_once
+    def _basis(self, at: Pattern, parts: int) -> int:
+        count, columns, rows = at.shape
+        stride = at.array.flat[rows] if at.size > rows else rows
+        return self._add((count, rows, columns, parts, stride * self._width))
+
+    @_once
+    def _elementwise(self, *arrays: Pattern) -> int:
+        rows = np.stack([self._offsets(x).ravel() for x in arrays], axis=1)
+        return self._add((len(rows),), rows[np.argsort(rows[:, 0], kind="stable")])
+
+    @_once
+    def _reduction(self, out: Pattern, *operands: Pattern) -> int:
+        places = self._offsets(out).reshape(-1, 1)
+        rows = np.stack([self._offsets(x).reshape(len(places), -1) for x in operands], axis=2)
+        rows = np.take_along_axis(rows, np.argsort(rows[..., :1], axis=1, kind="stable"), axis=1)
+        return self._add(rows.shape[:2], np.hstack([places, rows.reshape(len(places), -1)]))
+
+    def _by_index(self, places: np.ndarray, indices: Pattern, starts: Pattern | None) -> np.ndarray:
+        first = np.zeros(indices.size, int) if starts is None else starts.array
+        return np.column_stack([self._offsets(indices), first, places])
+
+    @_once
+    def _look_up(
+        self, out: Pattern, indices: Pattern, count: int, length: int, starts: Pattern | None
+    ) -> tuple[str, Pattern, int]:
+        """Also the kernel, and the order of the columns in which it writes from front to back."""
+        order = out.derive(("order", length), lambda at: np.argsort(at.ravel()[:length]))
+        places = self._offsets(out).reshape(-1, length)[:, order.array]
+        piece = READ_AT_ONCE // self._itemsize
+        name = "pick" if length < piece or count <= self._machine.permuted else "look_up"
+        if name == "look_up":
+            places = np.pad(places, ((0, 0), (0, -length % piece)), "edge")
+        sizes = indices.size, count, length, places.shape[1]
+        return name, order, self._add(sizes, self._by_index(places, indices, starts))
+
+    @_once
+    def _gather(self, starts: Any, out: Pattern, source: Pattern, indices: Pattern) -> int:
+        rows = self._by_index(self._offsets(out).reshape(-1, source.shape[1]), indices, starts)
+        return self._add((len(rows), *source.shape), self._offsets(source), rows)
+
+    @_once
+    def _linear(self, out: Pattern, b: Pattern) -> tuple[tuple[int, int], int]:
+        """The tile and the table for results (rows of the shared operand, rows of b)."""
+        count = b.shape[1]
+        height, width = tile = min(LINEAR, key=lambda x: (count + -count % x[1]) * (4 + 1 / x[1]))
+        read = _in_tiles(self._offsets(b)[0], width).swapaxes(1, 2)
+        places = _in_tiles(_in_tiles(self._offsets(out), height).transpose(2, 0, 1), width)
+        places = np.moveaxis(places, 1, -1)
+        body = np.hstack([x.reshape(len(read), -1) for x in (read, places)])
+        return tile, self._add((places.shape[1], *read.shape[:2]), body)
+
+    @_once
+    def _product(self, out: Pattern, a: Pattern, b: Pattern) -> list[tuple[str, int]]:
+        """A kernel and a table for each region of equal tiles.
+
+        A tile's rows of `a` stay in the first cache while the columns of `b` pass by, a stretch of
+        the depth at a time. Those stay in the second cache, a block of columns at a time.
+        """
+        (rows, in_a), (columns, in_b) = (map(self._offsets, split(x) or ()) for x in (a, b))
+        (count, depth), sums, regions = in_a.shape, self._machine.sums, []
+        places = self._offsets(out).reshape(*rows.shape, n := columns.shape[1])
+        inner = np.stack([in_a, in_b], axis=2).reshape(count, -1)
+        thin = depth in WIDEST_THIN
+        widest = WIDEST_THIN[depth] if thin else min(n, 4)
+        highest = 1 if thin else min(sums // widest, 4)
+        stretch = _FIRST_CACHE // (8 * self._width)
+        stretch = depth if depth <= 2 * stretch or n <= widest else stretch
+        for j, width in _tiles(n, widest):
+            pays = not thin and (width < 3 or depth >= 16 < rows.shape[1])
+            tall = TALL[width] if pays and TALL[width] * width <= sums else 0
+            block = width * max(4, _SECOND_CACHE // (depth * width * self._width))
+            for start in range(j.start, j.stop, block):
+                some = slice(start, min(start + block, j.stop))
+                for i, height in _tiles(rows.shape[1], highest, tall):
+                    down, across = (i.stop - i.start) // height, (some.stop - start) // width
+                    tiles = places[:, i, some].reshape(count, down, height, across, width)
+                    tiles = np.moveaxis(tiles, 3, 1 if thin else 2).reshape(count, -1)
+                    body = np.hstack([inner, rows[:, i], columns[:, some], tiles])
+                    kernel = THIN_PRODUCTS[depth, width] if thin else PRODUCTS[height, width]
+                    table = self._add((count, down, across, depth, stretch), body)
+                    regions.append((kernel, table))
+        return regions
+
+
+def lowered(schedule: Schedule, machine: Machine) -> Lowered:
+    """The first instruction calls the main list, which comes after its subroutines."""
+    lowering = _Lowering(machine)
+    lowering.emit("stop")
+    for steps in (*schedule.routines, schedule.main):
+        lowering.routines.append(len(lowering.code))
+        for step in steps:
+            lowering.step(*step)
+        lowering.emit("stop" if steps is schedule.main else "return")
+    lowering.code[0] = OPERATIONS["call"], lowering.routines[-1], 0, 0, 0, 0
+    repeated = [_source(x, in_order((x.size,)), start) for start, x in schedule.shared]
+    tables = np.concatenate(lowering.tables)
+    return Lowered(_words(lowering.code), tables, schedule.size, repeated, lowering.pool)
