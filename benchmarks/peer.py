@@ -1,8 +1,18 @@
 """The same amplitudes from quimb and symmray: the stack that the method's paper uses."""
 
+import warnings
+
 import numpy as np
 
 import flatray as fr
+
+
+def _network(psi, flat=True):
+    """In the state's own precision, with no exponent."""
+    with warnings.catch_warnings(action="ignore"):  # Amplitudes need no projection.
+        tn = psi.to_quimb()
+    tn.distribute_exponent()
+    return fr.to_symmray(tn.astype(psi.amplitude_place.dtype), flat=flat)
 
 
 def _amplitude(tn, chi, config):
@@ -19,7 +29,7 @@ def _amplitude(tn, chi, config):
 def under_torch_vmap(psi):
     import torch
 
-    tn = fr.to_symmray(psi.to_quimb())
+    tn = _network(psi)
     tn.apply_to_arrays(torch.tensor)
     batched = torch.no_grad()(torch.vmap(lambda config: _amplitude(tn, psi.chi, config)))
     return lambda configs: batched(torch.from_numpy(configs)).numpy()
@@ -29,7 +39,7 @@ def under_jax_jit(psi):
     import jax
     import quimb.tensor as qtn
 
-    parameters, skeleton = qtn.pack(fr.to_symmray(psi.to_quimb()))
+    parameters, skeleton = qtn.pack(_network(psi))
     parameters = jax.tree.map(jax.numpy.asarray, parameters)
 
     def amplitude(parameters, config):
@@ -41,5 +51,5 @@ def under_jax_jit(psi):
 
 def sequential(psi):
     """One configuration after another, on block-sparse NumPy arrays: the paper's baseline."""
-    tn = fr.to_symmray(psi.to_quimb(), flat=False)
+    tn = _network(psi, flat=False)
     return lambda configs: np.array([_amplitude(tn, psi.chi, c) for c in configs.tolist()])

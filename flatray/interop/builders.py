@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from flatray.array.classes import FlatArray
 from flatray.array.create import random
 from flatray.sites import SiteLike, as_site
 from flatray.structure.index import Index, as_integer
@@ -47,6 +48,21 @@ def as_square(tn: Any, shape: tuple[int, int]) -> Any:
     names |= {"site_ind_id": "k{},{}"} if tn.outer_inds() else {}
     cls = qtn.PEPS if tn.outer_inds() else qtn.TensorNetwork2D
     return tn.view_as_(cls, Lx=shape[0], Ly=shape[1], **names)
+
+
+def graph_network(bonds: Sequence[tuple[int, int]], tensors: Sequence[FlatArray]) -> Any:
+    """The state whose tensor i has the legs (its `bonds` in their order, s). A chain is an MPS."""
+    qtn, length = quimb_tensor(), len(tensors)
+    legs: list[list[str]] = [[] for _ in tensors]
+    for bond in bonds:
+        name = qtn.rand_uuid()
+        for site in bond:
+            legs[site].append(name)
+    sites = [qtn.Tensor(x, [*legs[i], f"k{i}"], tags=f"I{i}") for i, x in enumerate(tensors)]
+    tn, names = qtn.TensorNetwork(sites, virtual=True), {"site_tag_id": "I{}", "site_ind_id": "k{}"}
+    if sorted(bonds) == _line(length, False):
+        return tn.view_as_(qtn.MatrixProductState, L=length, cyclic=False, **names)
+    return tn.view_as_(qtn.TensorNetworkGenVector, sites=list(range(length)), **names)
 
 
 def _physical_legs(

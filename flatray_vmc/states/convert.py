@@ -1,5 +1,6 @@
-"""Between quimb networks and the site tensors of a PEPS. The numbers pass through the host."""
+"""Between quimb networks and the site tensors of a state. The numbers pass through the host."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -7,6 +8,8 @@ import numpy as np
 
 import flatray as fr
 from flatray.backend import Place, to_numpy
+from flatray.interop.builders import graph_network
+from flatray.interop.scale import with_unit_tensors
 from flatray.interop.square import SquareNetwork, square_network, square_tensors
 from flatray.sites import Site, as_site
 from flatray_vmc.physics import Space, Square
@@ -175,13 +178,52 @@ def _check_conserved(space: Space, conserved: Any) -> None:
         )
 
 
+_AMPLITUDES = (
+    "log_amplitude",
+    "eager_log_amplitude",
+    "contraction",
+    "site_tables",
+    "begin",
+    "walk",
+)
+"""What a subclass may replace to change its amplitudes."""
+
+
+def _check_is_its_network(psi: Any) -> None:
+    own = (cls for cls in type(psi).__mro__ if not cls.__module__.startswith("flatray_vmc."))
+    for name in (name for cls in own for name in _AMPLITUDES if name in vars(cls)):
+        raise TypeError(
+            f"{type(psi).__name__} has its own `{name}`, which quimb would not get. For the bare "
+            "network, make a PEPS, MPS or GraphState of `psi.space` and `psi.tensors`."
+        )
+
+
+def _warn_of_a_lost_projection(space: Space, tensors: Sequence[fr.FlatArray]) -> None:
+    """The network has amplitudes for all configurations of its Z_g charge."""
+    numbers = ", ".join(f"{name}={n}" for name, n in space.fixed.items() if name != "parity")
+    if not numbers:
+        return
+    g = tensors[0].order
+    counts = np.array([1] + [0] * (g - 1), dtype=object)
+    for x in tensors:
+        counts = np.sum([np.roll(counts, q - x.charge) for q in x.indices[-1].charges], axis=0)
+    if counts[0] != space.size:
+        warnings.warn(
+            f"This state is a network projected on fixed particle numbers ({numbers}), and quimb "
+            "gets the network without that projection. Amplitudes in that sector are the same, but "
+            "quimb's norms and expectation values include all other sectors in which the tensors "
+            "have weight. Use `flatray_vmc.measure` for those of the state.",
+            stacklevel=4,
+        )
+
+
 def to_quimb(
-    space: Space, tensors: Sequence[fr.FlatArray], basis: str | Sequence[str] = "flatray"
+    psi: Any, basis: str | Sequence[str], bonds: Sequence[tuple[int, int]] | None = None
 ) -> Any:
-    """A quimb `PEPS` of flat arrays, on the backend of the tensors."""
+    """A quimb state of flat arrays on the backend of `psi`: a `PEPS`, or a graph of `bonds`."""
+    _check_is_its_network(psi)
+    space, tensors, arrays = psi.space, psi.tensors, []
     named = isinstance(basis, str) and basis in ("symmray", "flatray")
-    assert isinstance(space.lattice, Square)
-    shape, arrays = space.lattice.shape, []
     by_charge = basis == "symmray" and space.local == _RECOGNISED[0] and tensors[0].order == 2
     for site, (x, local) in enumerate(zip(tensors, space.sites, strict=True)):
         names = _SYMMRAY_Z2 if by_charge else local.states if named else basis
@@ -190,6 +232,9 @@ def to_quimb(
             raise ValueError(
                 f"The basis {basis!r} is for {kind.name} sites, but the state has {space}."
             )
-        label = divmod(site, shape[1])
+        label = divmod(site, space.lattice.shape[1]) if bonds is None else site
         arrays.append(_in_basis(x, states, signs, label).to(x.backend, device=x.device))
-    return square_network(shape, arrays)
+    _warn_of_a_lost_projection(space, tensors)
+    if bonds is None:
+        return with_unit_tensors(square_network(space.lattice.shape, arrays))
+    return with_unit_tensors(graph_network(bonds, arrays))

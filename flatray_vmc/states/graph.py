@@ -14,6 +14,7 @@ from flatray.backend import Array, Place, place_of, to_numpy
 from flatray.network.graph import Network
 from flatray.network.subtrees import TreeContraction
 from flatray_vmc.physics import Graph, Space
+from flatray_vmc.states import convert
 from flatray_vmc.states.network import (
     NetworkState,
     by_site,
@@ -63,6 +64,10 @@ class GraphState(NetworkState):
         other = copy.copy(self)
         other._define(self.space, self.network, own_copy(parameters))
         return other
+
+    def to_quimb(self, basis: str | Sequence[str] = "flatray") -> Any:
+        """The network in quimb, with our site numbers: an MPS if it is the chain 0, 1, 2, ..."""
+        return convert.to_quimb(self, basis, self.bonds)
 
     @property
     def bonds(self) -> tuple[tuple[int, int], ...]:

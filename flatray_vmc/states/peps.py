@@ -85,8 +85,8 @@ class PEPS(NetworkState):
         return psi
 
     def to_quimb(self, basis: str | Sequence[str] = "flatray") -> Any:
-        """The state as a quimb `PEPS` of flat arrays."""
-        return convert.to_quimb(self.space, self.tensors, basis)
+        """The network as a quimb `PEPS` of flat arrays, with its scale in `exponent`."""
+        return convert.to_quimb(self, basis)
 
     def suited_to(self, space: Space) -> Self:
         if not (self.guessed_filling and space.sites == self.space.sites):

@@ -206,6 +206,13 @@ class State:
 
     # Files
 
+    def to_quimb(self, basis: str | Sequence[str] = "flatray") -> Any:
+        raise TypeError(
+            f"A {type(self).__name__} is no plain tensor network, so quimb cannot hold it. A PEPS, "
+            "an MPS or a GraphState has `to_quimb`; one inside another state is its `.inner` or "
+            "`.peps`, and has other amplitudes."
+        )
+
     def to_record(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """JSON settings and host arrays that define the state, apart from its space."""
         return attributes.to_record(self)

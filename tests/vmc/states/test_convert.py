@@ -1,4 +1,8 @@
-"""PEPS.from_quimb and to_quimb: signed amplitudes and exact energies on both sides."""
+"""from_quimb and to_quimb: signed amplitudes and exact energies on both sides."""
+
+import itertools
+import re
+import warnings
 
 import numpy as np
 import pytest
@@ -6,11 +10,15 @@ import quimb.tensor as qtn
 import symmray as sr
 
 import flatray as fr
+import flatray_vmc as fv
 from flatray.backend import to_numpy
 from flatray_vmc import physics
 from flatray_vmc.driver import measure
 from flatray_vmc.states.peps import PEPS
-from tests.interop.networks import dense, same
+from tests.interop.networks import Untidy, dense, same
+from tests.vmc.states import cases
+
+pytestmark = pytest.mark.filterwarnings("ignore:This state is a network projected")
 
 
 def amplitudes(psi):
@@ -154,3 +162,143 @@ def test_a_guessed_filling_gives_way_to_the_hamiltonians():
 def test_what_is_ambiguous_or_unfit_is_refused(network, options, shown):
     with pytest.raises(ValueError, match=shown):
         PEPS.from_quimb(network(), **options)
+
+
+def drawn_state(seed):
+    """Any ansatz that is one network, on any sites, with or without fixed numbers."""
+    rng = np.random.default_rng(seed)
+    ansatz = ("peps", "mps", "chain", "graph")[seed % 4]
+    names = ("spinful", "t-j", "spinless", "spin", "spin-1")
+    shape = [(2, 2), (1, 4), (3, 1), (2, 3)][rng.integers(4)]
+    lattice = cases.LOOPS if ansatz == "graph" else fv.Square(shape)
+    local = [str(x) for x in rng.choice(names, 1 if rng.random() < 0.7 else lattice.n_sites)]
+    local = local * (lattice.n_sites // len(local))
+    fermions = sum(x in names[:3] for x in local)
+    if fermions:
+        count = int(rng.integers(1, fermions + 1))
+        numbers = [{"n": count}, {"parity": count % 2}][rng.integers(2)]
+    else:
+        numbers = [{}, {"n_up": int(rng.integers(1, 3))}][rng.integers(2)]
+    space = fv.Space(lattice, local, **numbers)
+    dtype = str(rng.choice(["float32", "float64", "complex64", "complex128"]))
+    order = int(rng.choice([2, 4] if fermions else [1, 3])) if "parity" not in numbers else 2
+    order = order if numbers else 1
+    size = max(order, 2)
+    if ansatz == "peps":
+        psi = cases.random_peps(space, bond_dim=size, dtype=dtype, symmetry=order, seed=seed)
+    else:
+        chain = (rng.permutation if ansatz == "chain" else np.arange)(space.n_sites).tolist()
+        bonds = lattice.bonds if ansatz == "graph" else list(itertools.pairwise(chain))
+        tensors = cases.graph_tensors(space, bonds, [size, 2 * size], order, dtype, seed)
+        psi = fv.GraphState(space, tensors) if ansatz == "graph" else fv.MPS(space, tensors, chain)
+    return psi.with_parameters(psi.parameters * float(10 ** rng.uniform(-3, 3)))
+
+
+@pytest.mark.parametrize("seed", range(32))
+def test_any_network_reaches_quimb_with_its_signed_amplitudes(seed):
+    psi = drawn_state(seed)
+    with warnings.catch_warnings(record=True, action="always") as said:
+        tn = psi.to_quimb()
+    configs = psi.space.enumerate()
+    phase, log_abs = psi.log_amplitude(configs)
+    expected = phase * np.exp(log_abs.astype(float))
+    tolerance = 1e5 * np.finfo(psi.parameters.dtype).eps ** 1.3 + 1e-10
+    same(entries(tn, configs), expected, tolerance)
+    same(tn.isel(dict(zip(tn.site_inds, configs.T, strict=True))), expected, tolerance)
+    same(np.array([t.norm() for t in tn]), np.ones(tn.nsites), 1e-5)
+    outside = dense(tn, tn.site_inds).copy()
+    outside[tuple(configs.T)] = 0
+    assert bool(said) == outside.any()
+    if tn.arrays[0].order > 1:
+        chosen = dict(zip(tn.site_inds, configs[abs(expected).argmax()].tolist(), strict=True))
+        theirs = fr.to_symmray(tn, flat=False)
+        same(theirs.isel(chosen).contract(all), expected[abs(expected).argmax()], tolerance)
+        same(theirs.norm(), tn.norm(), tolerance)
+        same(fr.from_symmray(theirs), tn, tolerance)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("fermionic", [False, True])
+def test_untidy_networks_come_in_with_their_signed_amplitudes(seed, fermionic):
+    kind = Untidy.drawn(seed, fermionic)
+    charges = kind.leg.charges.tolist()
+    site = fv.Site(kind.dim, parities=np.array(charges) * fermionic)
+    for tn in (kind.peps(), kind.mps()):
+        fixed = {"parity": kind.charge(tn.nsites)} if fermionic else {}
+        for network in (tn, fr.to_symmray(tn, flat=False)):
+            psi = PEPS.from_quimb(network, chi="exact", local=site, **fixed)
+            same(amplitudes(psi), entries(tn, psi.space.enumerate()))
+
+
+@pytest.mark.parametrize("ansatz", [cases.peps, cases.graph])
+@pytest.mark.parametrize("model", ["heisenberg", "bose-hubbard", "t-v"])
+def test_default_states_fit_default_terms(ansatz, model):
+    couplings = {"bose-hubbard": {"U": 3.0, "max_occupation": 2}, "t-v": {"V": 1.0, "delta": 0.3}}
+    options, lattice = couplings.get(model, {}), fv.Square((2, 2))
+    free = {"heisenberg": {"h_x": 1e-14}, "bose-hubbard": {"n": None}, "t-v": {"parity": 1}}[model]
+    H = getattr(fv, model.replace("-", "_"))(lattice, **options, **free)
+    psi = ansatz(H)
+    tn, exact = psi.to_quimb(), fv.exact_expectation(psi, H)
+    edges = [(tn.sites[i], tn.sites[j]) for i, j in lattice.bonds]
+    terms = fr.hamiltonian_terms(model, edges, **options)
+    same(tn.compute_local_expectation_exact(terms), exact)
+    update = qtn.SimpleUpdateGen(tn, qtn.LocalHamGen(terms), D=4, progbar=False)
+    update.evolve(5, tau=0.2)
+    assert update.state.compute_local_expectation_exact(terms) < exact
+
+
+def test_a_chain_of_spins_goes_on_in_quimb():
+    H = fv.heisenberg(fv.Square((1, 6)), h_x=1e-14)  # A field frees the magnetisation.
+    psi = cases.mps(H, range(6))
+    tn, vector = psi.to_quimb(), amplitudes(psi)
+    terms = fr.hamiltonian_terms("heisenberg", H.space.lattice.bonds)
+    same(tn.compute_local_expectation(terms), fv.exact_expectation(psi, H))
+    same(tn + tn.copy() * 2, 3 * dense(tn))
+    tn.normalize()
+    weights = np.linalg.svd(vector.reshape(8, 8), compute_uv=False)[:4] ** 2 / np.sum(vector**2)
+    same(tn.entropy(3), -np.sum(weights * np.log2(weights)))
+    dmrg = qtn.DMRG2(fr.mpo_from_terms(terms), bond_dims=8, p0=psi.to_quimb())
+    dmrg.solve(tol=1e-9)
+    same(dmrg.energy, np.linalg.eigvalsh(physics.exact_matrix(H).toarray())[0], 1e-7)
+
+
+@pytest.mark.parametrize("factor", [1e-4, 30.0, 1e8, 1e12, 1e-12])
+def test_inflated_single_precision_does_not_overflow(factor):
+    psi = cases.peps(cases.spins((4, 4)), dtype="float32")
+    terms = fr.hamiltonian_terms("heisenberg", [((0, 0), (0, 1)), ((2, 2), (3, 2))])
+    plain = psi.to_quimb()
+    with warnings.catch_warnings(record=True, action="always") as said:
+        tn = psi.with_parameters(psi.parameters * factor).to_quimb()
+    left_out = re.findall(r"tn.exponent = ([-.\d]+)", str([x.message for x in said]))
+    assert len(left_out) == (factor in (1e12, 1e-12))
+    exponent = tn.exponent + sum(map(float, left_out))
+    same(exponent - plain.exponent, 16 * np.log10(factor), 1e-6)
+    assert 0 < tn.make_norm().contract_boundary(max_bond=16) < np.inf
+    energy = plain.compute_local_expectation(terms, max_bond=16, normalized=True)
+    same(tn.compute_local_expectation(terms, max_bond=16, normalized=True), energy, 1e-3)
+
+
+def test_a_long_chain_does_not_underflow():
+    H = fv.heisenberg(fv.Square((1, 700)))
+    with pytest.warns(UserWarning, match="beyond the range of float64"):
+        tn = cases.mps(H, range(700)).to_quimb()
+    assert all(1 < t.norm() < 2 for t in tn)
+    assert 1e-250 < qtn.expec_TN_1D(tn.H, tn) < 1e-100
+
+
+def test_what_is_more_than_a_network_is_refused():
+    class Damped(fv.PEPS):
+        def log_amplitude(self, configs, **options):
+            phase, log_abs = super().log_amplitude(configs, **options)
+            return phase, log_abs - (configs == 3).sum(axis=1)
+
+    class Named(fv.PEPS):
+        pass
+
+    H = cases.balanced((2, 3))
+    psi = cases.peps(H)
+    wrapped = [cases.jastrow(psi), fv.Symmetrized(psi, "spin_flip")]
+    for other in (*wrapped, cases.tnf(H), cases.neural(H), Damped(H.space, psi.tensors)):
+        with pytest.raises(TypeError, match="quimb"):
+            other.to_quimb()
+    same(Named(H.space, psi.tensors).to_quimb().norm(), psi.to_quimb().norm())
