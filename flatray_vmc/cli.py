@@ -11,6 +11,7 @@ from flatray_vmc.parallel import LaunchError, world
 from flatray_vmc.run import commands
 from flatray_vmc.run.outcomes import BadInput, Ended, Failed, Stopped
 from flatray_vmc.run.reporting import console
+from flatray_vmc.run.running.stopping import INTERRUPTED
 from flatray_vmc.sampling import NumericalFault
 
 _STATUSES = (
@@ -40,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             _complain(end if isinstance(end, Stopped) else f"error: {end}")
         return getattr(end, "status", Failed.status)
     except KeyboardInterrupt:
-        _complain("Interrupted. A run continues from its last checkpoint.")
+        _complain(INTERRUPTED)
         ranks.abort(Stopped.status)
     except Exception as error:
         if not is_out_of_memory(error):

@@ -7,19 +7,19 @@ from pathlib import Path
 from flatray_vmc.physics import exact_energy
 from flatray_vmc.run import directory as files
 from flatray_vmc.run.directory import RunDirectory
-from flatray_vmc.run.outcomes import BadInput, Failed, checking, on_root
+from flatray_vmc.run.outcomes import Failed, checking, on_root
 from flatray_vmc.run.reading import presets
 from flatray_vmc.run.reading.model import build_hamiltonian, build_space
 from flatray_vmc.run.reading.problem import problems_of
-from flatray_vmc.run.reading.settings import STAGED, STAGES, as_tables, read_settings
-from flatray_vmc.run.reading.sources import read_source
+from flatray_vmc.run.reading.settings import STAGED, STAGES, Settings, as_tables, read_settings
+from flatray_vmc.run.reading.sources import expanded, read_source, saved_settings
 from flatray_vmc.run.reading.text import assign, spelling
 from flatray_vmc.run.reporting import results
 from flatray_vmc.run.reporting.console import say, warn
 from flatray_vmc.run.running import job
 from flatray_vmc.run.running.resuming import finished_stages, resumed, share_archive
 from flatray_vmc.run.running.saved_work import MEASUREMENT, JournalFile, fingerprint
-from flatray_vmc.run.running.start_state import resumed_state
+from flatray_vmc.run.running.start_state import build_operators, resumed_state
 from flatray_vmc.run.running.stopping import StopRequests
 from flatray_vmc.storage import Archive, read_saved
 
@@ -29,7 +29,7 @@ def run(source: str, out: str | None, assignments: Sequence[str]) -> None:
     tables, default_out = on_root(lambda: read_source(source, assignments))
     with checking():
         settings = read_settings(tables)
-    job.run(settings, Path(out).expanduser() if out else default_out)
+    job.run(settings, expanded(out) if out else default_out)
 
 
 def init(preset: str | None) -> None:
@@ -64,31 +64,35 @@ def measure(
     assignments: Sequence[str],
 ) -> None:
     """Measure the energy and observables of a run's saved state, and write CSV and JSON."""
-    archive, origin = _saved_run(folder)
+    archive, origin, saved = _saved_run(folder)
     short = {"measure.samples": samples, "compute.seed": seed, "measure.observables": observables}
-    saved, target = archive.header["run"], RunDirectory(Path(out or origin.parent).expanduser())
+    target = RunDirectory(expanded(out) if out else origin.parent)
     with checking():
         tables, number = as_tables(saved), len(finished_stages(archive.header["progress"]))
         stage = f"{STAGES}.{list(saved[STAGES])[number - 1]}." if number else ""
         assign(tables, "compute.wall_time=")  # That was the limit of the run's own launches.
         for assignment in [*assignments, *(f"{k}={x}" for k, x in short.items() if x is not None)]:
-            is_staged = spelling(assignment.partition(".")[0]) in STAGED
-            assign(tables, stage * is_staged + assignment)
+            section = spelling(assignment.partition(".")[0])
+            if section == "optimize":
+                warn(f"Measuring takes no step, so {assignment} is ignored.")
+            else:
+                assign(tables, stage * (section in STAGED) + assignment)
         problem = problems_of(settings := read_settings(tables))[number]
-    on_root(lambda: resumed(archive, settings, origin.parent, free=["compute.seed"]))
-    on_root(lambda: target.path.mkdir(parents=True, exist_ok=True))
+    on_root(lambda: resumed(archive, origin, settings, free=["compute.seed"]))
     with checking():
         psi = resumed_state(problem, archive, origin)
+    build_operators([problem])
     problem.check_work(psi, optimizing=False)
+    on_root(lambda: target.path.mkdir(parents=True, exist_ok=True))
     steps = archive.header["progress"]["step"]
-    say(f"{problem.title}\nMeasuring the state after step {steps}.")
+    say(f"Measuring the state after step {steps}.")
     stop = StopRequests(settings["compute"].get("wall_time"))
     # A name of its own, as the run and other measurements may be at work in the same directory.
     journal = JournalFile(target, f"journal-{fingerprint(MEASUREMENT, problem.settings)}.npz", stop)
     with stop.listening(), journal.keeping(MEASUREMENT, steps, problem.settings):
         measurement = job.measure(problem, psi, archive.arrays.get("progress/walkers"))
     result = results.summary(problem, psi, measurement, steps)
-    results.print_result(result)
+    say(results.as_text(result))
 
     def write() -> Path:
         directory = target if out else target.for_measurement(archive, origin)
@@ -102,12 +106,11 @@ def measure(
 
 def plot(folder: str) -> None:
     """Draw a run's energy curve, and its pattern of holes and spins."""
-    archive, origin = _saved_run(folder)
+    archive, origin, saved = _saved_run(folder)
     directory = RunDirectory(origin.parent)
 
     def draw() -> list[Path]:
-        problems = problems_of(read_settings(as_tables(archive.header["run"])))
-        problem = problems[len(finished_stages(archive.header["progress"]))]
+        problem = problems_of(saved)[len(finished_stages(archive.header["progress"]))]
         return results.write_plots(directory, problem, directory.read_json(files.RESULT))
 
     written = on_root(draw)
@@ -129,11 +132,8 @@ def check(speed: bool) -> None:
         main_speed(say)
 
 
-def _saved_run(folder: str) -> tuple[Archive, Path]:
-    found = share_archive(lambda: read_saved(Path(folder).expanduser(), warn))
-    if found is None or not {"run", "progress"} <= set(found[0].header):
-        raise BadInput(
-            f"{folder} holds a state but no run file, so its Hamiltonian is unknown. Use Python, "
-            "or begin a run from it with start.from and optimize.steps = 0."
-        )
-    return found
+def _saved_run(folder: str) -> tuple[Archive, Path, Settings]:
+    found = share_archive(lambda: read_saved(expanded(folder), warn))
+    assert found is not None
+    with checking():
+        return *found, saved_settings(*found)

@@ -22,7 +22,7 @@ _NUMERIC = "biufc"
 class DamagedFileError(ValueError):
     """A file is cut short, altered, or not one of ours."""
 
-    def __init__(self, path: Path, cause: object) -> None:
+    def __init__(self, path: Path | str, cause: object) -> None:
         super().__init__(f"{path} is damaged, or is not a flatray-vmc file ({cause}).")
 
 

@@ -2,13 +2,18 @@
 
 import contextlib
 import os
+import re
 import secrets
+import socket
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-PARTIAL_FILES = ".*.flatray-partial"
-"""What a killed writer leaves behind."""
+import psutil
+
+_PARTIAL = ".flatray-partial"
+_WRITER = re.compile(r"\.([0-9a-f]{8})-(\d{1,9})-[0-9a-f]+" + re.escape(_PARTIAL))
 
 
 @contextlib.contextmanager
@@ -17,7 +22,8 @@ def replacing(path: Path, previous: Path | None = None) -> Iterator[BinaryIO]:
 
     The file that it replaces moves to `previous`, if that is given.
     """
-    partial = path.with_name(PARTIAL_FILES.replace("*", f"{path.name}.{secrets.token_hex(4)}"))
+    writer = f"{_host()}-{os.getpid()}-{secrets.token_hex(4)}"
+    partial = path.with_name(f".{path.name[:40]}.{writer}{_PARTIAL}")
     try:
         with partial.open("xb") as file:
             yield file
@@ -37,6 +43,20 @@ def replacing(path: Path, previous: Path | None = None) -> Iterator[BinaryIO]:
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as file:
         file.write(text.encode())
+
+
+def remove_partial_files(folder: Path, *, of_other_hosts: bool = False) -> None:
+    """Those that killed writers left. Whether one on another host lives cannot be known."""
+    for file in folder.glob(f".*{_PARTIAL}"):
+        writer = _WRITER.search(file.name)
+        is_local = writer and writer[1] == _host()
+        if not psutil.pid_exists(int(writer[2])) if writer and is_local else of_other_hosts:
+            with contextlib.suppress(OSError):
+                file.unlink()
+
+
+def _host() -> str:
+    return f"{zlib.crc32(os.fsencode(socket.gethostname())):08x}"
 
 
 def _sync_folder(folder: Path) -> None:

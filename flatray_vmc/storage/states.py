@@ -16,6 +16,7 @@ from flatray_vmc.physics import Space
 from flatray_vmc.physics.lattice import lattice_from_dict
 from flatray_vmc.states import State
 from flatray_vmc.storage.archive import Archive, DamagedFileError
+from flatray_vmc.storage.atomic import remove_partial_files
 from flatray_vmc.wavefunction.attributes import ATTRIBUTE
 from flatray_vmc.wrappers import ansatz_named
 
@@ -33,6 +34,7 @@ def save(psi: State, path: str | os.PathLike[str]) -> None:
         if file.is_dir():
             raise ValueError(f"{file} is a directory. Name a file, such as {file / STATE_FILE}.")
         file.parent.mkdir(parents=True, exist_ok=True)
+        remove_partial_files(file.parent)
         state_archive(psi).write(file)
     ranks.barrier()
 

@@ -8,7 +8,7 @@ from flatray_vmc.physics import MODELS, Hamiltonian, Operator, Space
 from flatray_vmc.physics.lattice import lattice_from_dict
 from flatray_vmc.physics.models import LatticeWarning
 from flatray_vmc.run.outcomes import checking
-from flatray_vmc.run.reading.sites import OPTIONS, custom_space
+from flatray_vmc.run.reading.sites import custom_space
 from flatray_vmc.run.reading.terms import build_operator
 from flatray_vmc.run.reading.values import as_numbers
 
@@ -18,13 +18,13 @@ CUSTOM = "custom"
 COMPLEX = ("t", "t_prime", "delta")
 """The couplings that need not be real."""
 
-_OF_THE_SPACE = ("n_up", "n_down", "n", "parity", "spin", "max_occupation", "h_x")
+_COUPLINGS = (*COMPLEX, "U", "V", "J", "Jz", "J2", "mu", "h", "h_z")
+"""The space is the same for any value of these."""
 
 
 def build_space(settings: Mapping[str, Mapping[str, Any]]) -> Space:
     """The model's space, without the cost of its terms."""
-    kept = ("name", "twist", *OPTIONS, *_OF_THE_SPACE)
-    model = {k: x if k in kept else 0.0 for k, x in settings["model"].items() if k != "terms"}
+    model = {k: 0.0 if k in _COUPLINGS else x for k, x in settings["model"].items() if k != "terms"}
     return build_hamiltonian({**settings, "model": model}).space
 
 
@@ -43,8 +43,7 @@ def build_hamiltonian(settings: Mapping[str, Mapping[str, Any]]) -> Hamiltonian:
                 base = MODELS[name](lattice, **options)
             if not terms:
                 return base
-    with checking():
-        extra = build_operator("model.terms", terms, base.space)
+    extra = build_operator("model.terms", terms, base.space)
     with checking("In model.terms: "):
         total = base + extra
         if not total.is_hermitian:

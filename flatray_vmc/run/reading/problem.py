@@ -1,19 +1,23 @@
 """A run file's settings as the objects that the Python calls take."""
 
-import warnings
+import os
+from contextlib import AbstractContextManager
 from dataclasses import fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from flatray.backend import Place, get_backend
 from flatray_vmc import observables
 from flatray_vmc.driver import check_measurement, check_memory
+from flatray_vmc.memory import Budget
 from flatray_vmc.optimizers import Optimizer
-from flatray_vmc.physics import Hamiltonian, Square
-from flatray_vmc.physics.models import LatticeWarning
-from flatray_vmc.run.outcomes import checking
-from flatray_vmc.run.reading import presets
-from flatray_vmc.run.reading.model import build_hamiltonian
+from flatray_vmc.parallel import local_device
+from flatray_vmc.physics import Hamiltonian, Space, Square
+from flatray_vmc.run.outcomes import BadInput, checking, on_all
+from flatray_vmc.run.reading import presets, sizes
+from flatray_vmc.run.reading.model import build_hamiltonian, build_space
 from flatray_vmc.run.reading.settings import FIRST_STAGE, Settings, stages_of
 from flatray_vmc.run.reading.terms import build_operator
 from flatray_vmc.sampling import Sampling
@@ -30,52 +34,101 @@ def problems_of(settings: Settings) -> list["Problem"]:
 
 
 class Problem:
-    """One stage of a run. Making one checks all that can be checked without a state."""
+    """One stage of a run. Making one is quick: the operators are built when they are first used."""
 
     def __init__(
         self, settings: Settings, stage: str = FIRST_STAGE, before: "Problem | None" = None
     ) -> None:
-        self.settings, self.stage = settings, stage
+        self.settings, self.stage, self._before = settings, stage, before
         self._where = f"stages.{stage}." if before else ""
-        with checking(f"In [{self._where}optimize]: "):
+        with self._in("optimize"):
             self.sampling: Sampling = self._record(Sampling, "optimize")
             self.optimizer = self._record(Optimizer, "optimize")
-        with checking(f"In [{self._where}measure]: "):
+        with self._in("measure"):
             self.final_sampling = self._record(Sampling, "measure")
         if before:  # Each stage counts its own steps, so it needs random numbers of its own.
-            self.hamiltonian: Hamiltonian = before.hamiltonian
             self.sampling = replace(self.sampling, seed=mixed(before.sampling.seed, np.zeros(0)))
-        else:
-            self.hamiltonian = build_hamiltonian(settings)
-            if isinstance(lattice := self.hamiltonian.space.lattice, Square) and lattice.caveat:
-                warnings.warn(lattice.caveat, LatticeWarning, stacklevel=1)
-        self.observables = self._observables()
-        self.reference: dict[str, Any] | None = (
-            before.reference if before else presets.reference_for(settings)
-        )
+        self._first: Problem = before._first if before else self
+
+    def _in(self, section: str) -> AbstractContextManager[None]:
+        return checking(f"In [{self._where}{section}]: ")
 
     def _record(self, cls: Any, section: str) -> Any:
         given = self.settings["compute"] | self.settings[section]
         return cls(**{f.name: given[f.name] for f in fields(cls) if f.name in given})
 
-    def _observables(self) -> dict[str, Any]:
+    @cached_property
+    def space(self) -> Space:
+        return self._first.space if self._before else build_space(self.settings)
+
+    @cached_property
+    def hamiltonian(self) -> Hamiltonian:
+        return self._first.hamiltonian if self._before else build_hamiltonian(self.settings)
+
+    @cached_property
+    def reference(self) -> dict[str, Any] | None:
+        return self._first.reference if self._before else presets.reference_for(self.settings)
+
+    @cached_property
+    def place(self) -> dict[str, Any]:
+        """This rank's backend, dtype and device, tried on all ranks."""
+        compute = self.settings["compute"]
+        backend, dtype = compute["backend"], compute.get("dtype")
+        # The command owns its process, so it may choose what a library should not.
+        os.environ.setdefault("JAX_ENABLE_X64", "1")
+
+        def find() -> dict[str, Any]:
+            with checking("In [compute]: "):
+                device = local_device(backend, compute.get("device"))
+                get_backend(backend).find_device(device)
+                Place(backend, dtype or "float32", device)
+            return {"backend": backend, "dtype": dtype, "device": device}
+
+        return on_all(find)
+
+    @property
+    def _built_in(self) -> list[str]:
+        names = self.settings["measure"].get("observables", observables.defaults(self.space))
+        return observables.available(self.space) if names == ["all"] else names
+
+    @cached_property
+    def observables(self) -> dict[str, Any]:
         space, table = self.hamiltonian.space, self.settings["measure"]
-        names = table.get("observables")
+        if self._before and self._before.settings["measure"] == table:
+            return self._before.observables
         with checking("In measure.observables: "):
-            found: dict[str, Any] = observables.build(
-                space, observables.available(space) if names == ["all"] else names
-            )
-        with checking():
-            for name, terms in table.get("operators", {}).items():
-                where = f"measure.operators.{name}"
-                if name in ("energy", *observables.available(space)):
-                    raise ValueError(f"{where} has the name of a built-in observable. Rename it.")
-                found[name] = build_operator(where, terms, space)
+            found: dict[str, Any] = observables.build(space, self._built_in)
+        for name, terms in table.get("operators", {}).items():
+            where = f"measure.operators.{name}"
+            if name in ("energy", *observables.available(space)):
+                raise BadInput(f"{where} has the name of a built-in observable. Rename it.")
+            found[name] = build_operator(where, terms, space)
         return found
+
+    def check_size(self, *, is_new: bool) -> int:
+        """Refuse what is too large to build. Returns the terms beyond those of a built-in model.
+
+        `is_new` if the stage's state does not exist yet.
+        """
+        space, names, place = self.space, self._built_in, self.place
+        budget = Budget(self.sampling.memory, Place(place["backend"], "float32", place["device"]))
+        expanded = sizes.expansions(self.settings, names, space)
+        if is_new:
+            with self._in("state"):
+                budget.require(sizes.of_state(self.settings["state"], space))
+        if is_new and self.settings["optimize"]["steps"]:
+            with self._in("optimize"):
+                budget.require(sizes.of_walkers(self.sampling, space))
+        with self._in("measure"):
+            budget.require(sizes.of_walkers(self.final_sampling, space))
+            budget.require(sizes.of_sums(names, self.final_sampling, space))
+        with checking():
+            budget.require(sizes.of_terms(expanded))
+        return sum(n for parts in expanded.values() for n, _ in parts)
 
     @property
     def title(self) -> str:
-        space, model = self.hamiltonian.space, self.settings["model"]
+        space, model = self.space, self.settings["model"]
         lattice = f"a graph of {space.n_sites} sites"
         if isinstance(space.lattice, Square):
             edges = ("open", "cylinder", "torus")[sum(space.lattice.periodic)]
@@ -95,9 +148,9 @@ class Problem:
     def check_work(self, psi: State, *, optimizing: bool) -> None:
         """Refuse now what would fail later, for any state of the shape of `psi`."""
         if optimizing:
-            with checking(f"In [{self._where}optimize]: "):
+            with self._in("optimize"):
                 check_memory(psi, self.hamiltonian, self.sampling, self.optimizer)
-        with checking(f"In [{self._where}measure]: "):
+        with self._in("measure"):
             check_chi = self.settings["measure"]["check_chi"]
             check_measurement(
                 psi, self.hamiltonian, self.final_sampling, self.observables, check_chi

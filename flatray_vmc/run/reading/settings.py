@@ -43,6 +43,7 @@ STAGES = "stages"
 
 STAGED = ("state", "optimize", "measure")
 FIRST_STAGE = "first"
+_LONGEST_NAME = 255 - len("stage-")
 
 _CHI = values.whole(1, 8192)
 _KINDS = {
@@ -204,6 +205,11 @@ def _read_stages(given: Any, before: Settings) -> dict[str, Settings]:
     stages: dict[str, Settings] = {}
     for name, tables in given.items():
         read_value("the name of a stage", name, values.Identifier)
+        if len(name.encode()) > _LONGEST_NAME:
+            raise ValueError(
+                f"The name of the stage {name[:20]}... is too long for that of its folder. "
+                f"Shorten it to {_LONGEST_NAME} bytes."
+            )
         if name.lower() in (FIRST_STAGE, *map(str.lower, stages)):
             raise ValueError(f"The name of the stage {name!r} is taken. Choose another.")
         stages[name] = before = _read_stage(f"{STAGES}.{name}", tables, before)

@@ -1,28 +1,46 @@
 """Finding the run file that a command names."""
 
+import operator
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from flatray_vmc.run.directory import SETTINGS
+from flatray_vmc.run.directory import SETTINGS, unless_edited
+from flatray_vmc.run.outcomes import BadInput
 from flatray_vmc.run.reading import presets
+from flatray_vmc.run.reading.settings import Settings, as_tables, read_settings, stages_of
 from flatray_vmc.run.reading.text import MAX_BYTES, assign, parse, spelling
+from flatray_vmc.storage import CHECKPOINTS, Archive, read_saved
+
+
+def expanded(name: str) -> Path:
+    if (path := os.path.expanduser(name)).startswith("~") and not os.path.exists(path):
+        raise BadInput(f"{name} begins with the home of an unknown user. Write out its path.")
+    return Path(path)
 
 
 def read_source(source: str, assignments: Sequence[str]) -> tuple[dict[str, Any], Path]:
     """The tables of a file, a preset or a run directory, and where its run goes by default."""
-    file = Path(source).expanduser()
+    file = expanded(source)
     out = Path("runs", file.stem)
-    if file.is_dir() and (file / SETTINGS).exists() and source not in presets.names():
+    is_run = any((file / name).exists() for name in (SETTINGS, *CHECKPOINTS))
+    if is_run and source not in presets.names():
         file = file / SETTINGS
     if file.name == SETTINGS:
         out = file.parent
-    if file.exists() and not file.is_dir():
+    if file.name == SETTINGS and not file.exists() and (out.is_dir()):
+        # Whoever reads the checkpoint next warns if it is damaged.
+        tables = as_tables(saved_settings(*read_saved(out, lambda _: None)))
+    elif file.exists() and not file.is_dir():
         try:
             with file.open("rb") as stream:
                 tables = parse(stream.read(MAX_BYTES + 1), str(file))
         except OSError as error:
             raise ValueError(f"Cannot read {file}: {error.strerror}.") from error
+        except ValueError as error:
+            way_out = " Without this file, the run goes on with the settings in its checkpoint."
+            raise ValueError(f"{error}{way_out * (file.name == SETTINGS)}") from error
         _anchor_start(tables, file.parent)
     else:
         name = presets.find(source, f"There is no run file or preset {source!r}.")
@@ -40,6 +58,27 @@ def read_source(source: str, assignments: Sequence[str]) -> tuple[dict[str, Any]
     return tables, out
 
 
+def saved_settings(archive: Archive, origin: Path) -> Settings:
+    """Those of a run's state or checkpoint, with the keys that are newer than it filled in."""
+    if not {"run", "progress"} <= set(archive.header):
+        raise ValueError(
+            f"{origin} holds a state but no run file, so its Hamiltonian is unknown. Use Python, "
+            "or begin a run from it with start.from and optimize.steps = 0."
+        )
+    with unless_edited(origin):
+        settings, progress = (
+            read_settings(as_tables(archive.header["run"])),
+            archive.header["progress"],
+        )
+        ends = [0, *(stage["steps"] for stage in progress.get("stages", [])), progress["step"]]
+        if (
+            list(map(operator.index, ends)) != sorted(ends)
+            or len(ends) > len(stages_of(settings)) + 1
+        ):
+            raise ValueError("its steps do not fit its stages")
+    return settings
+
+
 def _stage_names(tables: dict[str, Any]) -> list[str]:
     found = (x for name, x in tables.items() if spelling(name) == "stages" and isinstance(x, dict))
     return list(next(found, ()))
@@ -51,4 +90,4 @@ def _anchor_start(tables: dict[str, Any], folder: Path) -> None:
         if spelling(name) == "start" and isinstance(table, dict):
             for key, value in table.items():
                 if spelling(key) == "from" and isinstance(value, str) and value:
-                    table[key] = str((folder / Path(value).expanduser()).resolve())
+                    table[key] = os.path.realpath(folder / expanded(value))

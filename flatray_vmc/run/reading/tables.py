@@ -87,7 +87,9 @@ def respell(
     for key, value in given.items():
         path = f"{where}.{key}".lstrip(".")
         if (name := known.get(spelling(key))) is None:
-            raise ValueError(f"Unknown key {path}. {_advise(spelling(key), known, hints or {})}")
+            raise ValueError(
+                f"Unknown key {path[:200]}. {_advise(spelling(key), known, hints or {})}"
+            )
         if name in found:
             raise ValueError(f"{written[name]} and {path} are the same key. Keep one of them.")
         found[name], written[name] = value, path
@@ -102,9 +104,12 @@ def _advise(key: str, known: Mapping[str, str], hints: Mapping[str, str]) -> str
     return f"The keys here are {', '.join(known.values())}."
 
 
+_adapter = functools.lru_cache(256)(TypeAdapter)
+
+
 def read_value(path: str, value: Any, kind: Any) -> Any:
     try:
-        return TypeAdapter(kind).validate_python(value)
+        return _adapter(kind).validate_python(value)
     except ValidationError as error:
         causes = dict.fromkeys(
             problem["msg"].removeprefix("Value error, ").replace("Input should", "it must")

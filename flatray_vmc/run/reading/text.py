@@ -7,6 +7,7 @@ import unicodedata
 from typing import Any
 
 MAX_BYTES = 2**23
+_DEEPEST = 32
 
 # UTF-32 comes first, because its mark starts with UTF-16's.
 _MARKS = (
@@ -16,6 +17,12 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _UNDECODED = re.compile("[\udc80-\udcff]")
+# The parser's time and memory grow as the square of a key's parts, so those are counted first.
+_DEEP_KEY = re.compile(
+    rf"""(?:^|[\[{{,])[ \t]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){{{_DEEPEST}}}""",
+    re.MULTILINE,
+)
+_TOO_DEEP = "{} nests keys or lists more than {} deep. A key looks like section.key."
 _ADVICE = (
     (r"=.*\b(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
     (r"=\s*-?\d+,\d+\s*$", "Write numbers with a decimal point and no thousands separator."),
@@ -36,11 +43,13 @@ def parse(data: bytes, origin: str) -> dict[str, Any]:
         raise ValueError(
             f"{origin} is not a text file. A run file is TOML; see `flatray-vmc init`."
         )
+    if _DEEP_KEY.search(text):
+        raise ValueError(_TOO_DEEP.format(origin, _DEEPEST))
     try:
         tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{origin} is not valid TOML: {error}.{_explain(text, error)}") from None
-    _require_decoded(tables, origin, "")
+    _require_readable(tables, origin, "")
     return tables
 
 
@@ -72,13 +81,16 @@ def _explain(text: str, error: Exception) -> str:
     return f" The line is {line.strip(' ')[:80]!r}. {advice}".rstrip()
 
 
-def _require_decoded(value: Any, origin: str, key: str) -> None:
+def _require_readable(value: Any, origin: str, key: str, depth: int = 0) -> None:
+    if depth > _DEEPEST:
+        raise ValueError(_TOO_DEEP.format(origin, _DEEPEST))
     if isinstance(value, dict):
         for name, item in value.items():
-            _require_decoded([name, item], origin, f"{key}.{name}".lstrip("."))
+            for part in (name, item):
+                _require_readable(part, origin, f"{key}.{name}".lstrip("."), depth + 1)
     elif isinstance(value, list):
         for item in value:
-            _require_decoded(item, origin, key)
+            _require_readable(item, origin, key, depth + 1)
     elif isinstance(value, str) and _UNDECODED.search(value):
         raise ValueError(
             f"{key!a} in {origin} is not UTF-8, and its code page is unknown. "
@@ -99,6 +111,7 @@ def assign(tables: dict[str, Any], assignment: str) -> None:
         raise ValueError(
             f"--set needs section.key=value, such as optimize.steps=100, not {assignment!r}."
         )
+    _require_readable(sections, "--set", path[:80], len(sections))
     for section in sections:
         tables = tables.setdefault(_as_written(section, tables), {})
         if not isinstance(tables, dict):
@@ -108,10 +121,10 @@ def assign(tables: dict[str, Any], assignment: str) -> None:
         tables.pop(key, None)
         return
     try:
-        (tables[key],) = tomllib.loads(f"value = {text}").values()
-    except (ValueError, RecursionError):
+        (tables[key],) = parse(f"value = {text}".encode(), "--set").values()
+    except ValueError:
         tables[key] = text
-    _require_decoded(tables[key], "--set", path)
+    _require_readable(tables[key], "--set", path, len(sections))
 
 
 def _as_written(key: str, table: dict[str, Any]) -> str:

@@ -13,12 +13,13 @@ from flatray_vmc.driver import Measurement
 from flatray_vmc.driver.trend import extrapolated
 from flatray_vmc.observables import v_score
 from flatray_vmc.run import directory as files
-from flatray_vmc.run.directory import RunDirectory
+from flatray_vmc.run.directory import RunDirectory, unless_edited
 from flatray_vmc.run.reading.problem import Problem
-from flatray_vmc.run.reporting.console import say, with_error
+from flatray_vmc.run.reporting.console import with_error
 from flatray_vmc.sampling.statistics import to_json
 from flatray_vmc.states import State
 from flatray_vmc.storage import write_text
+from flatray_vmc.storage.atomic import remove_partial_files
 from flatray_vmc.wrappers import Symmetrized, unwrapped
 from flatray_vmc.wrappers.symmetries import characters
 
@@ -71,36 +72,40 @@ def of_stages(stages: list[dict[str, Any]]) -> dict[str, Any]:
     return {"stages": stages, "extrapolation": line and line._asdict()}
 
 
-def print_stage(stage: Mapping[str, Any]) -> None:
+def stage_line(stage: Mapping[str, Any]) -> str:
     energy = with_error(stage["energy"], stage["error"])
     sector = "".join(f", {name} {sign:+}" for name, sign in stage["sector"].items())
-    say(f"Stage       {stage['name']} ({stage['ansatz']}): {energy}{sector}")
+    return f"Stage       {stage['name']} ({stage['ansatz']}): {energy}{sector}"
 
 
-def print_result(result: Mapping[str, Any]) -> None:
-    for stage in result.get("stages", ()):
-        print_stage(stage)
-    say(f"Energy      {with_error(result['energy'], result['error'])}")
+def as_text(result: Mapping[str, Any]) -> str:
+    lines = list(map(stage_line, result.get("stages", ())))
+    lines.append(f"Energy      {with_error(result['energy'], result['error'])}")
     if reference := result["reference"]:
         excess = (result["energy"] - reference["energy"]) / abs(reference["energy"])
         side = "above" if excess >= 0 else "below"
-        say(
+        lines.append(
             f"Reference   {reference['energy']} ({reference['method']}); "
             f"this run is {100 * abs(excess):.3g}% {side}"
         )
-    say(f"Per site    {with_error(result['energy_per_site'], result['error_per_site'])}")
+    lines.append(f"Per site    {with_error(result['energy_per_site'], result['error_per_site'])}")
     if (check := result["chi_check"]) and check["mean"] is not None:
         change = with_error(check["difference"], check["difference_error"])
         energy, chi = with_error(check["mean"], check["error"]), check["larger_chi"]
-        say(f"Larger chi  {energy} at chi={chi}, a change of {change} from chi={check['chi']}")
+        lines.append(
+            f"Larger chi  {energy} at chi={chi}, a change of {change} from chi={check['chi']}"
+        )
     names = {"variance": "variance", "v_score": "V-score", "tau": "tau", "r_hat": "R-hat"}
     facts = [f"{name} {result[key]:.3g}" for key, name in names.items() if result[key] is not None]
-    say(f"Sampling    {result['samples']} samples, {', '.join(facts)}")
+    lines.append(f"Sampling    {result['samples']} samples, {', '.join(facts)}")
     if line := result.get("extrapolation"):
         energy = with_error(line["energy"], line["error"])
-        say(f"Extrapolated to zero variance, which is a guess and no upper bound: {energy}")
+        lines.append(
+            f"Extrapolated to zero variance, which is a guess and no upper bound: {energy}"
+        )
     if note := result.get("still_falling"):
-        say(note)
+        lines.append(note)
+    return "\n".join(lines)
 
 
 def write_observables(
@@ -115,6 +120,7 @@ def write_observables(
         table = np.stack(np.broadcast_arrays(*fields), axis=-1)
         for index in np.ndindex(table.shape[:-1]):
             rows.writerow([name, *(*index, "", "")[:2], *to_json(table[index])])
+    remove_partial_files(directory.path)
     write_text(directory.path / files.OBSERVABLES_CSV, text.getvalue())
     observables = to_json(measurement.observables)
     directory.write_json(files.OBSERVABLES_JSON, {**result, "observables": observables})
@@ -126,15 +132,18 @@ def write_plots(
     """Draw what the directory has data for."""
     from flatray_vmc.run.reporting import plots  # Loading matplotlib takes as long as all the rest.
 
-    space, log, figures = problem.hamiltonian.space, directory.read_log(), {}
-    if log or result:
-        figures[files.ENERGY_PLOT] = plots.energy_figure(
-            log, space.n_sites, problem.title, result, problem.reference
-        )
+    space, log, figures = problem.space, directory.read_log(), {}
     measured = directory.newest_measurement()
     title = problem.title if result else f"{problem.title}; step {measured.get('steps')}"
-    if pattern := plots.pattern_figure(space, measured.get("observables", {}), title):
-        figures[files.PATTERN_PLOT] = pattern
-    for name, figure in figures.items():
+    with unless_edited(directory.path / files.LOG, directory.path / files.RESULT):
+        if log or result:
+            figures[files.ENERGY_PLOT] = plots.energy_figure(
+                log, space.n_sites, problem.title, result, problem.reference
+            )
+    with unless_edited(directory.path / files.OBSERVABLES_JSON):
+        if pattern := plots.pattern_figure(space, measured.get("observables", {}), title):
+            figures[files.PATTERN_PLOT] = pattern
+    remove_partial_files(directory.path)
+    for name, figure in reversed(figures.items()):  # The energy's is last, as a sign of both.
         plots.write_figure(figure, directory.path / name)
     return [directory.path / name for name in figures]

@@ -16,9 +16,16 @@ from flatray_vmc.run.outcomes import Failed, Stopped, checking, on_root
 from flatray_vmc.run.reading.problem import Problem, problems_of
 from flatray_vmc.run.reading.settings import Settings, to_toml
 from flatray_vmc.run.reporting import console, results
+from flatray_vmc.run.running.restoring import restore, saved_result
 from flatray_vmc.run.running.resuming import finished_stages, resumed, share_archive
 from flatray_vmc.run.running.saved_work import BURN_IN, MEASUREMENT, START, JournalFile
-from flatray_vmc.run.running.start_state import check_stages, first_state, next_state, resumed_state
+from flatray_vmc.run.running.start_state import (
+    build_operators,
+    check_stages,
+    first_state,
+    next_state,
+    resumed_state,
+)
 from flatray_vmc.run.running.stopping import StopRequests
 from flatray_vmc.sampling import NumericalFault
 from flatray_vmc.states import State
@@ -108,7 +115,7 @@ class Job:
             self._stop_if_asked()
             with self.journal.keeping(MEASUREMENT, self.steps, self.problem.settings):
                 result = self._end_stage()
-        results.print_result(result)
+        console.say(results.as_text(result))
         console.say(f"Files       {self.directory.path}")
 
     def _start(self) -> None:
@@ -122,40 +129,48 @@ class Job:
         """Returns the result if the run is already finished."""
         directory, asked = self.directory, self.settings
         saved, progress = checkpoint.header["run"], checkpoint.header["progress"]
-        self.settings, changed, ignored = on_root(
-            lambda: resumed(checkpoint, asked, directory.path)
-        )
+        self.settings, changed, ignored = on_root(lambda: resumed(checkpoint, origin, asked))
+        self.problems = problems_of(self.settings)
         self.finished, done = finished_stages(progress), progress["step"]
         with checking():
             psi = resumed_state(self.problem, checkpoint, origin)
-        self._take(psi, ({"step": done - self.earlier_steps}, checkpoint.arrays_in("progress")))
+        own: Progress = {"step": done - self.earlier_steps}, checkpoint.arrays_in("progress")
+        result = None if changed else on_root(lambda: saved_result(directory, progress))
+        if result is None:
+            problem, *later = left = self.problems[len(self.finished) :]
+            build_operators(left)
+            problem.check_work(psi, optimizing=False)
+            if later:
+                check_stages(later, next_state(problem, later[0], psi, None))
+        self._take(psi, own)
         on_root(directory.remove_partial_files)
         on_root(lambda: directory.resume_from(checkpoint, origin, to_toml(saved)))
         key = f"stages.{self.problem.stage}." * bool(self.finished) + "optimize.steps"
         if ignored:
             console.warn(
-                f"No step is left{' in their stage' * bool(self.finished)}, so these changes are "
-                f"ignored: {'; '.join(ignored)}. Raise {key} to go on, or choose another "
-                "directory with --out."
+                f"Their steps are done, so these changes are ignored: {'; '.join(ignored)}. "
+                f"Raise {key} to go on, or choose another directory with --out."
             )
-        result = on_root(lambda: directory.read_json(RESULT))
-        if result and result.get("steps") == done >= self.last_step and not changed:
+        if result is not None:
             console.say(f"Finished before, with {done} steps. Raise {key} to go on.")
             for message in result["warnings"]:
                 console.warn(message)
+            self.settings, final = saved, self._final_state()
+            on_root(lambda: restore(directory, self.problem, result, self._archive(final)))
             on_root(self.journal.remove)
             return result
-        self.problem.check_work(psi, optimizing=False)
-        if later := self.problems[len(self.finished) + 1 :]:
-            check_stages(later, next_state(self.problem, later[0], psi, None))
-        title = self.problem.title
-        console.say(f"{title}\nResuming {directory.path} after step {done} of {self.last_step}.")
+        console.say(f"Resuming {directory.path} after step {done} of {self.last_step}.")
         for change in changed:
             console.say(f"Changed: {change}")
-        on_root(directory.retire_result)
-        if saved != self.settings:
+        # In this order, a kill never leaves a checkpoint with a result whose files are gone.
+        if saved != self.settings or progress.get("result"):
             on_root(self._write_checkpoint)
+        on_root(directory.retire_result)
         return None
+
+    def _final_state(self) -> State:
+        with checking():
+            return averaged(self.stepper.state, self.stepper.progress())
 
     def _take(self, psi: State, progress: Progress) -> None:
         problem = self.problem
@@ -194,26 +209,24 @@ class Job:
         on_root(self.directory.require_owner)
         problem, stepper, is_last = self.problem, self.stepper, self.problem is self.problems[-1]
         directory = self.directory if is_last else self.directory.of_stage(problem.stage)
-        with checking():
-            psi = averaged(stepper.state, stepper.progress())
-        on_root(lambda: directory.write_state(self._archive(psi, optimizer=False)))
+        psi = self._final_state()
+        on_root(lambda: directory.write_state(self._archive(psi)))
         measurement = measure(problem, psi, stepper.configs)
         on_root(self.directory.require_owner)
         result = results.summary(problem, psi, measurement, self.steps)
-        log = on_root(
-            lambda: [x["energy"] for x in self.directory.read_log()[self.earlier_steps :]]
-        )
+        log = on_root(lambda: self.directory.energies()[self.earlier_steps :])
         result["still_falling"] = still_falling(log)
         stages = [*self.finished, results.of_stage(problem, psi, result)]
         result |= results.of_stages(stages) if is_last and self.finished else {}
         on_root(lambda: results.write_observables(directory, result, measurement))
         if is_last:
+            on_root(lambda: self._write_checkpoint(result))
             on_root(lambda: results.write_plots(directory, problem, result))
-            # Last, because its presence marks the run as finished.
+            # Last, because its presence tells others that the run is finished.
             on_root(lambda: directory.write_json(RESULT, result))
             on_root(self.journal.remove)
             return result
-        results.print_stage(stages[-1])
+        console.say(results.stage_line(stages[-1]))
         self.finished = stages
         console.say(f"Stage {self.problem.stage}: {self.problem.ansatz}.")
         psi = next_state(problem, self.problem, psi, console.warn)
@@ -248,11 +261,13 @@ class Job:
         self._write_checkpoint()
         self.journal.remove()
 
-    def _write_checkpoint(self) -> None:
-        self.directory.write_checkpoint(self._archive(self.stepper.state), to_toml(self.settings))
+    def _write_checkpoint(self, result: dict[str, Any] | None = None) -> None:
+        checkpoint = self._archive(self.stepper.state, optimizer=True)
+        checkpoint.header["progress"]["result"] = result
+        self.directory.write_checkpoint(checkpoint, to_toml(self.settings))
         self._is_behind, self._saved_at = False, time.monotonic()
 
-    def _archive(self, psi: State, *, optimizer: bool = True) -> Archive:
+    def _archive(self, psi: State, *, optimizer: bool = False) -> Archive:
         state, arrays = state_archive(psi), self.stepper.progress()[1]
         facts: dict[str, Any] = {"step": self.steps} | (
             {"stages": self.finished} if self.finished else {}

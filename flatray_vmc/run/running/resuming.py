@@ -1,5 +1,6 @@
 """Whether a run file may continue a saved run, and handing a saved file to all ranks."""
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,11 +14,10 @@ from flatray_vmc.run.reading.settings import (
     STAGED,
     STAGES,
     Settings,
-    as_tables,
     from_stages,
-    read_settings,
     stages_of,
 )
+from flatray_vmc.run.reading.sources import saved_settings
 from flatray_vmc.run.reading.tables import show
 from flatray_vmc.storage import Archive
 
@@ -51,10 +51,9 @@ class Resumed(NamedTuple):
     ignored: list[str]
 
 
-def resumed(saved: Archive, settings: Settings, folder: Path, free: Sequence[str] = ()) -> Resumed:
+def resumed(saved: Archive, origin: Path, settings: Settings, free: Sequence[str] = ()) -> Resumed:
     """Raises ValueError for the differences that make another run."""
-    # Reading them again fills in the keys that are newer than the saved run.
-    old, new = stages_of(read_settings(as_tables(saved.header["run"]))), stages_of(settings)
+    old, new, folder = stages_of(saved_settings(saved, origin)), stages_of(settings), origin.parent
     finished = finished_stages(saved.header["progress"])
     done = saved.header["progress"]["step"] - (finished[-1]["steps"] if finished else 0)
     if (begun := list(old)[: len(finished) + 1]) != list(new)[: len(begun)]:
@@ -62,51 +61,76 @@ def resumed(saved: Archive, settings: Settings, folder: Path, free: Sequence[str
             f"{folder} holds another run: it has begun the stages {', '.join(begun)}. Keep those, "
             "or choose another directory with --out; start.from can begin from its state."
         )
-    changed, ignored = [], []
-    for k, name in enumerate(begun):
-        before, stage = old[name], new[name]
-        kept = {key: before["state"][key] for key in ARCHITECTURE if key in before["state"]}
-        stage = new[name] = stage | {"state": kept | stage["state"]} if kept else stage
-        prefix, last = f"{STAGES}.{name}." if k else "", name == begun[-1]
-        found = _changes(before, stage, folder, free, prefix)
-        unused = ("optimize.",) * (done >= stage["optimize"]["steps"])
-        unused = unused if last else tuple(f"{section}." for section in STAGED)
-        steps = before["optimize"]["steps"], stage["optimize"]["steps"]
-        if not last and steps[0] != steps[1]:
-            found.append("optimize.steps from {} to {}".format(*steps))
-        own = [x for x in found if not k or x.startswith(STAGED)]
-        ignored += [prefix + x for x in own if x.startswith(unused)]
-        changed += [prefix + x for x in own if not x.startswith(unused)]
+    applied, unused = [], []
+    for k, (name, stage) in enumerate(new.items()):
+        before, prefix = old.get(name), f"{STAGES}.{name}." if k else ""
+        if before is None:
+            continue
+        idle: tuple[str, ...] = ()
+        if name in begun:
+            kept = {key: before["state"][key] for key in ARCHITECTURE if key in before["state"]}
+            stage = stage | {"state": kept | stage["state"]}
+            _require_same_run(before, stage, folder, free, prefix)
+            steps = stage["optimize"]["steps"]
+            idle = STAGED if name != begun[-1] else ("optimize",) * (done >= steps)
         # The files must not credit the state to settings that never touched it.
-        if not last:
-            new[name] = stage | {section: before[section] for section in STAGED}
-        elif unused:
-            new[name] = stage | {"optimize": before["optimize"] | {"steps": steps[1]}}
+        new[name] = stage | {section: before[section] for section in idle}
+        if name == begun[-1]:
+            before, new[name] = (
+                x | {"optimize": x["optimize"] | {"steps": max(n, done)}}
+                for x, n in ((before, before["optimize"]["steps"]), (new[name], steps))
+            )
+        applied += _changes(before, new[name], prefix)
+        unused += _changes(new[name], stage, prefix)
+    # A later stage inherits what an ended one cannot use. Then that change is not ignored.
+    taken = [(x.key, x.after) for x in applied]
+    taken += [item for name in new if name not in old for item in _compared(new[name]).items()]
+    changed = [str(x) for x in applied if x.key.startswith(STAGED) or not x.prefix]
     if list(old) != list(new):
         changed.append(f"the stages are now {', '.join(new)}")
+    ignored = [str(x) for x in unused if (x.key, x.after) not in taken]
     return Resumed(from_stages(new), changed, ignored)
 
 
-def _changes(
-    saved: Settings, settings: Settings, folder: Path, free: Sequence[str], prefix: str
-) -> list[str]:
-    old, new = with_effect(saved), with_effect(settings)
-    # Only for a plain PEPS is the contraction a mere approximation of the state.
-    free = [*free, *(_CONTRACTION if new["state.ansatz"] == "peps" else ())]
-    if "start.from" in old and not Path(old["start.from"]).exists():
+class _Change(NamedTuple):
+    prefix: str
+    """That of its stage."""
+    key: str
+    before: Any
+    after: Any
+
+    def __str__(self) -> str:
+        return f"{self.prefix}{self.key} from {_shown(self.before)} to {_shown(self.after)}"
+
+
+def _shown(value: Any) -> str:
+    return "not set" if value is None else show(value)
+
+
+def _compared(settings: Settings) -> dict[str, Any]:
+    return with_effect(settings) | {"optimize.steps": settings["optimize"]["steps"]}
+
+
+def _changes(saved: Settings, settings: Settings, prefix: str) -> list[_Change]:
+    old, new = _compared(saved), _compared(settings)
+    if "start.from" in old and not os.path.exists(old["start.from"]):
         old["start.from"] = new.get("start.from")  # The files have moved.
-    found = []
-    for key in {**new, **old}:
-        if old.get(key) != new.get(key):
-            before, after = (show(x[key]) if key in x else "not set" for x in (old, new))
-            if key.startswith(_DEFINING) and key not in free:
-                raise ValueError(
-                    f"{folder} holds another run: {prefix}{key} is {before} there and {after} "
-                    "here. Choose another directory with --out; start.from can begin from its "
-                    "state."
-                )
-            found.append(f"{key} from {before} to {after}")
-    return found
+    found = (_Change(prefix, key, old.get(key), new.get(key)) for key in new | old)
+    return [x for x in found if x.before != x.after]
+
+
+def _require_same_run(
+    saved: Settings, settings: Settings, folder: Path, free: Sequence[str], prefix: str
+) -> None:
+    # Only for a plain PEPS is the contraction a mere approximation of the state.
+    free = [*free, *(_CONTRACTION if settings["state"]["ansatz"] == "peps" else ())]
+    for _, key, before, after in _changes(saved, settings, prefix):
+        if key.startswith(_DEFINING) and key not in free:
+            raise ValueError(
+                f"{folder} holds another run: {prefix}{key} is {_shown(before)} there and "
+                f"{_shown(after)} here. Choose another directory with --out; start.from can "
+                "begin from its state."
+            )
 
 
 def with_effect(settings: Settings) -> dict[str, Any]:

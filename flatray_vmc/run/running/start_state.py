@@ -1,17 +1,11 @@
 """The state that a launch begins with: a new one, another run's, or this run's own."""
 
-import os
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from flatray.backend import Place, get_backend
 from flatray_vmc.driver.stepper import Progress
-from flatray_vmc.memory import Budget
-from flatray_vmc.parallel import local_device
-from flatray_vmc.physics import Square
-from flatray_vmc.run.outcomes import checking, on_all
+from flatray_vmc.run.outcomes import checking
 from flatray_vmc.run.reading.ansatzes import NETWORK_KEYS, ROUTES
 from flatray_vmc.run.reading.problem import Problem
 from flatray_vmc.run.reading.settings import stages_of
@@ -23,20 +17,32 @@ from flatray_vmc.states.on_peps import as_complex
 from flatray_vmc.storage import Archive, read_saved, state_from
 from flatray_vmc.wrappers import rewrapped, unwrapped
 
-_BYTES_TO_BUILD_AN_ENTRY = 24
+_MANY_TERMS = 20_000
+
+
+def build_operators(problems: Sequence[Problem], *, is_new: bool = False) -> None:
+    """Judge the sizes of these stages, and only then build. `is_new` if the first has no state."""
+    terms = max(x.check_size(is_new=is_new or k > 0) for k, x in enumerate(problems))
+    console.say(problems[0].title)
+    if caveat := getattr(problems[0].space.lattice, "caveat", None):
+        console.warn(caveat)
+    if terms > _MANY_TERMS:
+        console.say(f"The operators have about {terms:,} terms, which makes all that follows slow.")
+    with console.status("building the operators"):
+        for problem in problems:
+            _ = problem.observables
 
 
 def first_state(problems: Sequence[Problem]) -> tuple[State, Progress]:
     """The start of a new run. The input and memory of all stages are checked before long work."""
+    build_operators(problems, is_new=True)
     problem, arrays = problems[0], {}
-    settings, hamiltonian, place = problem.settings, problem.hamiltonian, _place(problem)
+    settings, hamiltonian, place = problem.settings, problem.hamiltonian, problem.place
     state, start, seed = settings["state"], settings["start"], settings["compute"]["seed"]
     route = ROUTES[state["ansatz"]]
     network = {key: state[key] for key in NETWORK_KEYS if key in state}
     options = {**network, **start, **place, "seed": seed}
     options |= {"sampling": problem.sampling, "threads": problem.sampling.threads}
-    with checking("In [state]: "):
-        _check_size(problem)
     if "from" in start:
         with checking(where := "In start.from: "):
             found = share_archive(lambda: read_saved(Path(start["from"]), console.warn))
@@ -45,14 +51,14 @@ def first_state(problems: Sequence[Problem]) -> tuple[State, Progress]:
             blank = converted(psi, state, options, None)
         arrays = {k: x for k, x in found[0].arrays_in("progress").items() if k == "walkers"}
         check_stages(problems, blank)
-        console.say(f"{problem.title}\nStarting from {start['from']}.")
+        console.say(f"Starting from {start['from']}.")
     else:
         with checking("In [state]: "):
             dtype = place["dtype"] or ("float32" if hamiltonian.is_real else "complex64")
             blank = call_with(route.blank, hamiltonian.space, options | {"dtype": dtype})
             blank = converted(blank, _shaped_like(blank, state), options, None)
         check_stages(problems, blank)
-        console.say(f"{problem.title}\nPreparing the start state.")
+        console.say("Preparing the start state.")
         with checking(where := "For the start state: "), console.status("simple update"):
             psi = call_with(route.start, hamiltonian, options)
         state = _shaped_like(psi, state)
@@ -72,7 +78,6 @@ def next_state(before: Problem, problem: Problem, psi: State, warn: Warn | None)
     """The start of a later stage, from the end of the one before; see `converted`."""
     old, state = before.settings["state"], problem.settings["state"]
     with checking(f"In [stages.{problem.stage}]: "):
-        _check_size(problem)
         if old.get("bonds") != state.get("bonds"):
             raise ValueError("A state keeps its bonds. Leave state.bonds out.")
         options = {"seed": problem.sampling.seed, "sampling": problem.sampling}
@@ -83,15 +88,16 @@ def next_state(before: Problem, problem: Problem, psi: State, warn: Warn | None)
 
 def check_stages(problems: Sequence[Problem], psi: State) -> None:
     """Refuse now what would fail in these stages, the first of which has the shapes of `psi`."""
-    for k, problem in enumerate(problems):
-        psi = next_state(problems[k - 1], problem, psi, None) if k else psi
-        problem.check_work(psi, optimizing=problem.settings["optimize"]["steps"] > 0)
+    with console.status("checking the memory"):
+        for k, problem in enumerate(problems):
+            psi = next_state(problems[k - 1], problem, psi, None) if k else psi
+            problem.check_work(psi, optimizing=problem.settings["optimize"]["steps"] > 0)
 
 
 def resumed_state(problem: Problem, archive: Archive, origin: Path) -> State:
     """The state that this run saved, with the backend and the contraction now asked for."""
     psi: Any
-    psi, wrappers = unwrapped(state_from(archive, origin, **_place(problem)))
+    psi, wrappers = unwrapped(state_from(archive, origin, **problem.place))
     saved = stages_of(archive.header["run"])[problem.stage]["state"]
     state = problem.settings["state"]
     if any(saved.get(key) != state.get(key) for key in ("chi", "method")):
@@ -103,48 +109,6 @@ def describe(psi: State) -> str:
     place = psi.amplitude_place
     contraction = "exact contraction" if psi.chi in (None, "exact") else f"chi={psi.chi}"
     return f"{contraction}, {place.dtype} on {place.backend} ({place.device})"
-
-
-def _place(problem: Problem) -> dict[str, Any]:
-    """This rank's backend, dtype and device, tried on all ranks."""
-    compute = problem.settings["compute"]
-    backend, dtype = compute["backend"], compute.get("dtype")
-    # The command owns its process, so it may choose what a library should not.
-    os.environ.setdefault("JAX_ENABLE_X64", "1")
-
-    def find() -> dict[str, Any]:
-        with checking("In [compute]: "):
-            device = local_device(backend, compute.get("device"))
-            get_backend(backend).find_device(device)
-            Place(backend, dtype or "float32", device)
-        return {"backend": backend, "dtype": dtype, "device": device}
-
-    return on_all(find)
-
-
-def _check_size(problem: Problem) -> None:
-    """Refuse tensors too large to be made at all; the finer estimates need them to exist."""
-    space, state = problem.hamiltonian.space, problem.settings["state"]
-    place = _place(problem)
-    bonds = state.get("bonds", space.lattice.bonds)
-    if state["ansatz"] == "mps":
-        bonds = Square((1, space.n_sites)).bonds
-    elif state["ansatz"] != "graph" and isinstance(space.lattice, Square):
-        bonds = Square(space.lattice.shape).bonds
-    legs = Counter(site for bond in bonds for site in bond)
-    entries = space.dim * sum(state["bond_dim"] ** min(n, 64) for n in legs.values())
-    weights = 9 * state.get("layers", 2) * state.get("channels", 0) ** 2
-    weights += state["jastrow"] * (space.n_sites * space.dim) ** 2
-    Budget(problem.sampling.memory, Place(place["backend"], "float32", place["device"])).require(
-        {
-            f"the tensors: lower state.bond_dim from {state['bond_dim']}": (
-                _BYTES_TO_BUILD_AN_ENTRY * entries
-            ),
-            "the weights: lower state.layers or state.channels, or drop state.jastrow": (
-                _BYTES_TO_BUILD_AN_ENTRY * weights
-            ),
-        }
-    )
 
 
 def _saved_start(problem: Problem, archive: Archive, origin: Path, place: Mapping[str, Any]) -> Any:

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import signal
+import socket
 import threading
 import time
 from collections.abc import Iterator
@@ -11,6 +12,9 @@ from typing import Any
 import psutil
 
 from flatray_vmc.parallel import world
+from flatray_vmc.run.outcomes import Stopped
+
+INTERRUPTED = "Interrupted. A run continues from its last checkpoint."
 
 _SIGNALS = ("SIGINT", "SIGTERM", "SIGUSR1")
 
@@ -36,19 +40,15 @@ class StopRequests:
         numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
         before = {number: signal.signal(number, self._note) for number in numbers}
         try:
-            yield
+            # Schedulers and launchers repeat their signals; only a person's second one is urgent.
+            with _counting_ctrl_c() if names and os.isatty(2) else contextlib.nullcontext():
+                yield
         finally:
             for number, handler in before.items():
                 signal.signal(number, handler)
 
     def _note(self, number: int, frame: Any) -> None:
-        name = signal.Signals(number).name
-        # Schedulers and launchers repeat their signals; only a person's second Ctrl-C is urgent.
-        if name == "SIGINT" and os.isatty(2):
-            if self._signal == name:
-                raise KeyboardInterrupt
-            os.write(2, b"\nFinishing this piece of work to save it. Ctrl-C again stops at once.\n")
-        self._signal = name
+        self._signal = signal.Signals(number).name
 
     def piece_done(self) -> None:
         """The time limit counts only after the first, so that every launch gets further."""
@@ -61,3 +61,31 @@ class StopRequests:
             end = self._asked_at + _ROOM_FOR_A_PIECE * self._piece_seconds
             own = "compute.wall_time" if end - self._started > self._wall_time else None
         return next(filter(None, world().collect(own)), None)
+
+
+@contextlib.contextmanager
+def _counting_ctrl_c() -> Iterator[None]:
+    """End the process at the second Ctrl-C. Files are written atomically, so any moment will do.
+
+    A thread does it, as Python's own handler waits for a long kernel, and its exit for threads.
+    """
+    heard, told = socket.socketpair()
+
+    def listen() -> None:
+        presses = (x for x in iter(lambda: heard.recv(1), b"") if x[0] == signal.SIGINT)
+        if next(presses, None):
+            os.write(2, b"\nFinishing this piece of work to save it. Ctrl-C again stops at once.\n")
+        if next(presses, None):
+            os.write(2, f"\nflatray-vmc: {INTERRUPTED}\n".encode())
+            os._exit(Stopped.status)
+
+    told.setblocking(False)
+    before, thread = signal.set_wakeup_fd(told.fileno()), threading.Thread(target=listen)
+    thread.start()
+    try:
+        yield
+    finally:
+        signal.set_wakeup_fd(before)
+        told.close()
+        thread.join()
+        heard.close()

@@ -3,6 +3,7 @@
 As a script: python -m tests.vmc.run.launch MISHAP WORDS...
 """
 
+import hashlib
 import itertools
 import os
 import resource
@@ -47,6 +48,10 @@ def launch(words, mishap="none"):
             print("Waiting for a signal", flush=True)
             while signal.getsignal(signal.SIGUSR1).__self__._signal is None:
                 time.sleep(0.1)
+        elif kind == "hangs":  # As in a long kernel, while another thread is at work too.
+            threading.Thread(target=time.sleep, args=(600,)).start()
+            print("Hanging", flush=True)
+            hashlib.pbkdf2_hmac("sha256", b"", b"", 2**31 - 1)
         elif kind == "quota":
             resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
         else:

@@ -264,9 +264,9 @@ def test_every_ansatz_runs_resumes_and_reports_honestly(tiny, tmp_path, changes)
     run(tiny, tmp_path, *changes, "optimize.steps=2")
     whole = log(tmp_path), result(tmp_path)
     assert_honest(tmp_path)
-    (tmp_path / "checkpoint.npz").unlink()
-    assert "after step 1" in run(tiny, tmp_path, *changes, "optimize.steps=2").out
-    assert (log(tmp_path), result(tmp_path)) == whole
+    run(tiny, cut := tmp_path / "cut", *changes, "optimize.steps=1")
+    assert "after step 1" in run(tiny, cut, *changes, "optimize.steps=2").out
+    assert (log(cut), result(cut)) == whole
 
 
 def test_a_result_without_an_error_bar_is_still_written(tiny, tmp_path):

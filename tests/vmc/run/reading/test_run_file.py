@@ -190,6 +190,53 @@ def test_bad_input_is_refused_before_the_work(assignments, words, tmp_path, monk
     assert not out.exists()
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "model" + ".a" * 10**6 + " = 1",
+        "[model" + ' . "a"' * 2000 + "]",
+        "model = { a" + ".a" * 10**6 + " = 1 }",
+        "model = " + ("{ a" + ".a" * 20 + " = ") * 100 + "1" + " }" * 100,
+        "model.mu = " + "[" * 200 + "]" * 200,
+    ],
+    ids=["key", "table", "inline", "both", "list"],
+)
+def test_deep_nesting_is_refused(text, tmp_path):
+    (tmp_path / "deep.toml").write_text(text)
+    assert "deep. A key" in refusal(cli("exact", tmp_path / "deep.toml"))
+
+
+def test_odd_words_on_the_command_line_get_one_line():
+    assert "deep" in refusal(cli("exact", "ising-4x4", "--set", "model" + ".a" * 2000 + "=1"))
+    nobody = "~no_such_user_at_all/a"
+    for words in (["run", nobody], ["plot", nobody], ["run", "ising-4x4", "--out", nobody]):
+        assert "unknown user" in refusal(cli(*words))
+
+
+def sx_on(count):
+    return f'[{{ operators = "{"sx " * count}", sites = {list(range(count))} }}]'
+
+
+@pytest.mark.parametrize(
+    ("assignments", "words"),
+    [
+        (["measure.observables=all"], "measure.observables"),
+        (["measure.observables=spin_correlation", "measure.walkers=1"], "spin_correlation"),
+        (["state.bond_dim=100"], "state.bond_dim"),
+        (["stages.grown.state.bond_dim=100"], "[stages.grown.state]"),
+        (["optimize.walkers=1e5", "optimize.samples=1e5"], "[optimize]"),
+        ([f"model.terms={sx_on(16)}"], "model.terms[0]: This product expands to about 43,046,721"),
+        ([f"model.terms={sx_on(12)}"], "531,441 terms of model.terms"),
+        ([f"measure.operators.x={sx_on(12)}"], "terms of measure.operators.x"),
+    ],
+)
+def test_sizes_are_judged_before_anything_is_built(assignments, words, tmp_path, monkeypatch):
+    monkeypatch.setattr("flatray_vmc.run.reading.problem.build_hamiltonian", pytest.fail)
+    large = ["lattice.shape=32x32", "model.spin=3.5", "model.h_x=0", "compute.memory=1GiB"]
+    outcome = cli("run", "heisenberg-4x4", "--out", tmp_path, "--set", *large, *assignments)
+    assert words in refusal(outcome)
+
+
 def test_set_overrides_and_removes_keys_in_any_spelling():
     settings = settings_of(CLEAN, "Model.u=4", "optimize.samples=", "measure.observables=a, b")
     assert settings["model"]["U"] == 4
@@ -255,7 +302,7 @@ def test_a_complex_term_keeps_its_order_and_phase():
         ('operators = "sx", sites = "each"', "leaves the sampled sector"),
         ('operators = "sz sz", sites = [0, 1, 2]', r"terms\[0\].*2 sites"),
         ('operators = "sz", sites = [16]', "no site 16"),
-        ('operators = "spin", sites = [0]', r"terms\[0\].operators.*spin.*sz"),
+        ('operators = "spin", sites = [0]', r"terms\[0\].*operators.*spin.*sz"),
         ('operators = "sz", sites = [0], coefficient = [1, 2]', "2 coefficients for 1"),
         ('operators = "sz", sites = [0], coefficient = "nanj"', "coefficient"),
         ('operators = "sz", site = [0]', "Did you mean sites"),

@@ -1,5 +1,6 @@
 """Real processes, real signals and real MPI ranks."""
 
+import itertools
 import multiprocessing
 import os
 import random
@@ -15,7 +16,16 @@ import pytest
 
 import flatray_vmc as fv
 from tests.vmc.run.launch import launch
-from tests.vmc.run.support import EVERY_PHASE, assert_same_run, cli, contents, log, refusal, run
+from tests.vmc.run.support import (
+    EVERY_PHASE,
+    TINY,
+    assert_same_run,
+    cli,
+    contents,
+    log,
+    refusal,
+    run,
+)
 
 ROOT = Path(__file__).parents[4]
 PATIENCE = 300
@@ -80,6 +90,53 @@ def test_sigkill_in_the_middle_of_writing(start, tiny, uninterrupted, tmp_path, 
         assert_same_run(folder, uninterrupted)
         assert set(contents(folder)) == set(contents(uninterrupted))
     assert 60 < moment < 200
+
+
+@pytest.mark.parametrize("stride", [37, pytest.param(4, marks=pytest.mark.slow)])
+def test_sigkill_while_a_finished_run_gets_a_further_stage(start, tiny, tmp_path, stride):
+    (file := tiny.with_name(f"further{stride}.toml")).write_text(
+        f"{TINY}[stages.b]\nstate.jastrow = true"
+    )
+    short = "optimize.steps=1"
+    run(tiny, first := tmp_path / "first", short)
+    run(file, whole := shutil.copytree(first, tmp_path / "whole"), short)
+    for moment in itertools.count(0, stride):
+        folder = shutil.copytree(first, tmp_path / str(moment))
+        if status(start(file, folder, f"SIGKILL write{moment}", "--set", short)) == 0:
+            break
+        assert "damaged" not in run(file, folder, short).err
+        assert_same_run(folder, whole)
+        assert (
+            len({frozenset(y.relative_to(x) for y in x.rglob("*")) for x in (folder, whole)}) == 1
+        )
+    assert moment > 40
+
+
+def test_a_second_ctrl_c_waits_for_nothing(tiny, tmp_path):
+    ours, theirs = os.openpty()
+    command = [
+        sys.executable,
+        "-m",
+        "tests.vmc.run.launch",
+        "hangs 1",
+        "run",
+        tiny,
+        "--out",
+        tmp_path,
+    ]
+    with subprocess.Popen(command, cwd=ROOT, stdout=theirs, stderr=theirs) as process:
+        os.close(theirs)
+        try:
+            said = b""
+            for sign in (b"Hanging", b"Ctrl-C again"):
+                while sign not in said:
+                    said += os.read(ours, 4096)
+                process.send_signal(signal.SIGINT)
+            assert process.wait(60) == 75
+        finally:
+            process.kill()
+            os.close(ours)
+    assert "after step 1" in run(tiny, tmp_path).out
 
 
 @pytest.mark.parametrize("steps", [20, pytest.param(60, marks=pytest.mark.slow)])

@@ -124,7 +124,7 @@ def test_a_truncated_checkpoint_is_named_and_the_previous_used(tiny, uninterrupt
     os.truncate(tmp_path / "checkpoint.npz", 3000)
     outcome = run(tiny, tmp_path)
     assert f"{tmp_path / 'checkpoint.npz'} is damaged" in outcome.err
-    assert "after step 3" in outcome.out
+    assert "after step 4" in outcome.out
     assert_same_run(tmp_path, uninterrupted)
     assert (tmp_path / "checkpoint.damaged.npz").stat().st_size == 3000
 

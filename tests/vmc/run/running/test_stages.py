@@ -1,6 +1,7 @@
 """Several stages in one run, and the wrappers' keys."""
 
 import json
+import shutil
 import tomllib
 
 import numpy as np
@@ -104,6 +105,42 @@ def test_stages_can_be_added_to_a_finished_run(tiny, staged, whole, tmp_path):
     assert tomllib.loads((tmp_path / "resolved.toml").read_text())["optimize"]["steps"] == 6
 
 
+@pytest.mark.parametrize(
+    ("change", "applied", "ignored"),
+    [
+        ("optimize.steps=3", "stages.b.optimize.steps from 2 to 3", None),
+        ("measure.samples=96", "stages.b.measure.samples from 64 to 96", None),
+        ("stages.b.optimize.steps=1", None, "stages.b.optimize.steps from 2 to 1"),
+        ("optimize.shift=0.1", None, "optimize.shift from"),
+        ("stages.a.optimize.samples=50", None, "stages.a.optimize.samples from 40 to 50"),
+    ],
+)
+def test_a_change_is_either_announced_or_has_no_effect(
+    inheriting, tmp_path, change, applied, ignored
+):
+    file, folder = inheriting
+    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
+    outcome = run(file, tmp_path, change)
+    if applied:
+        assert f"Changed: {applied}" in outcome.out and "ignored" not in outcome.err
+        assert result(tmp_path) != result(folder)
+    else:
+        assert f"ignored: {ignored}" in outcome.err and "Changed" not in outcome.out
+        assert (tmp_path / "checkpoint.npz").read_bytes() == (
+            folder / "checkpoint.npz"
+        ).read_bytes()
+
+
+@pytest.fixture(scope="module")
+def inheriting(tiny, tmp_path_factory):
+    stages = "[stages.a]\noptimize.samples = 40\n[stages.b]\nstate.jastrow = true\n"
+    (file := tiny.with_name("heirs.toml")).write_text(
+        TINY.replace("steps = 6", "steps = 2") + stages
+    )
+    run(file, folder := tmp_path_factory.mktemp("heirs"))
+    return file, folder
+
+
 def test_the_state_of_any_stage_can_be_measured(whole, tmp_path):
     for folder, steps in ((whole / "stage-grown", 9), (whole, 17)):
         assert cli("measure", folder, "--samples", 512, "--out", tmp_path).status == 0
@@ -124,6 +161,7 @@ def test_resolved_stages_read_the_same():
         ("[stages.a]\nsteps = 1", "Write optimize.steps"),
         ("[stages.a]\nmodel.U = 1", "All stages share [model]"),
         ("[stages.first]", "is taken"),
+        pytest.param(f'[stages."{"ä" * 125}"]', "too long", id="long name"),
         ('[stages."../a"]', "letters, digits"),
         ("[stages.a]\nstate.layers = 2", "stages.a.state.layers"),
         (
@@ -139,7 +177,7 @@ def test_resolved_stages_read_the_same():
     ],
 )
 def test_a_bad_stage_is_refused_before_any_work(tiny, tmp_path, text, message):
-    (file := tiny.with_name(f"{tmp_path.name}.toml")).write_text(f"{TINY}\n{text}\n")
+    (file := tiny.with_name(f"{tmp_path.name}.toml")).write_text(f"{TINY}\n{text}\n", "utf-8")
     assert message in refusal(cli("run", file, "--out", tmp_path / "run"))
     assert not (tmp_path / "run").exists()
 
