@@ -1,6 +1,7 @@
 """Lattices, spaces, operators, models and exact diagonalisation, all in NumPy on the host."""
 
 from flatray_vmc.physics.connections import Connection
+from flatray_vmc.physics.conserved import SectorWarning
 from flatray_vmc.physics.exact import (
     exact_energy,
     exact_expectation,
@@ -21,6 +22,7 @@ __all__ = [
     "Lattice",
     "Observable",
     "Operator",
+    "SectorWarning",
     "SiteOperators",
     "Space",
     "Square",

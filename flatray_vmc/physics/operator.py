@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import cmath
+import warnings
 from collections.abc import Iterable
 from functools import cached_property
 from numbers import Number
@@ -10,8 +11,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from flatray_vmc.parallel import world
 from flatray_vmc.physics import terms as algebra
 from flatray_vmc.physics.connections import Connection, Connector
+from flatray_vmc.physics.conserved import SectorWarning, changes, free_numbers
 from flatray_vmc.physics.lattice import is_integer
 from flatray_vmc.physics.space import Space
 
@@ -152,9 +155,26 @@ class Hamiltonian(Operator):
                 raise ValueError(
                     f"The Hamiltonian leaves the sampled sector: {_describe(term)} changes "
                     f"{name}. Remove that term, or use a Space that does not fix {name}."
-                    + " For pairing terms, fix only `parity`."
+                    + " For pairing terms, fix only `sz` or `parity`."
                     * self.space.fermionic
                 )
+        if (space := self.space).parity is not None and not space.fermionic:
+            for (change,), term in changes(space, self.terms, space.counted[..., None]).items():
+                if change % 2:
+                    raise ValueError(
+                        f"The Hamiltonian leaves the sampled sector: {_describe(term)} changes the "
+                        "parity. Remove that term, or use a Space that does not fix `parity`."
+                    )
+
+    @cached_property
+    def caveat(self) -> str | None:
+        """Names the conserved numbers that the space leaves free, if there are any."""
+        return free_numbers(self.space, self.terms)
+
+    def warn_of_free_numbers(self) -> None:
+        """On behalf of the caller's caller."""
+        if self.caveat and world().is_root:
+            warnings.warn(self.caveat, SectorWarning, stacklevel=3)
 
 
 def _describe(term: algebra.Term) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -42,8 +43,10 @@ class Space:
     | "spin-S"   | k has Sz = S - k              | `n_up`, the sum of S + Sz, or none   |
     | "boson-N"  | 0 to N bosons                 | `n`, or none                         |
 
-    A `Site`'s own numbers are keywords too. With fermions, `parity` (0 for an even number of them,
-    1 for an odd one) is needed unless the fixed numbers decide it.
+    Wherever sites have spin, `sz` fixes the total Sz, a multiple of 1/2, also where their number is
+    free. A `Site`'s own numbers are keywords too. With fermions, `parity` (0 for an even number of
+    them, 1 for an odd one) is needed unless the fixed numbers decide it. Without fermions, it
+    may fix the parity of `n`, or else of the first number, such as `n_up`.
     """
 
     lattice: Lattice
@@ -52,9 +55,9 @@ class Space:
     conserved: tuple[str, ...]
     """The names of the fixed numbers."""
     counts: tuple[int, ...]
-    """Their values."""
+    """Their values, in the integers of `numbers`: the spins' `sz` counts halves."""
     parity: int | None
-    """None if there are no fermions, or if the numbers decide it."""
+    """None if it is free, or if the numbers decide it."""
 
     def __init__(
         self,
@@ -64,6 +67,7 @@ class Space:
         n_up: int | None = None,
         n_down: int | None = None,
         n: int | None = None,
+        sz: float | None = None,
         parity: int | None = None,
         **numbers: int | None,
     ) -> None:
@@ -75,45 +79,60 @@ class Space:
                     f"A {site.name} site has {site.dim} states, and a Space allows {MAX_STATES}. "
                     "Lower its cutoff, or give each orbital a site of its own."
                 )
-        given = {"n_up": n_up, "n_down": n_down, "n": n, **numbers}
+        given = {"n_up": n_up, "n_down": n_down, "n": n, "sz": sz, **numbers}
         fixed = self._checked({key: x for key, x in given.items() if x is not None})
         vars(self).update(conserved=tuple(fixed), counts=tuple(fixed.values()), parity=None)
         vars(self).update(parity=self._checked_parity(parity))
         self._check_filling()
-        if parity is not None and self.total(self.parities) % 2 != parity:
+        if parity is not None and self.total(self.counted) % 2 != parity:
             raise ValueError(f"parity={parity} contradicts the numbers of {self}. Leave it out.")
 
     @property
     def _description(self) -> str:
         return f"{' and '.join(site.name for site in self.kinds)} sites"
 
-    @property
-    def _known(self) -> list[str]:
-        return list(dict.fromkeys(key for site in self.kinds for key in site.numbers))
+    @cached_property
+    def units(self) -> dict[str, float]:
+        """The numbers that could be fixed, each with the size of its steps."""
+        units: dict[str, float] = {key: 1 for site in self.kinds for key in site.numbers}
+        twice = np.concatenate([2 * site.diagonal("sz") for site in self.kinds])
+        if "sz" not in units and twice.any() and np.allclose(twice, twice.round()):
+            units["sz"] = 0.5
+        return units
+
+    def number(self, name: str) -> np.ndarray:
+        """What each state adds to one of those, in its units, (sites, dim)."""
+        if self.units[name] == 1:
+            return self.table(lambda site: site.numbers.get(name, [0] * site.dim))
+        return self.table(lambda site: np.rint(2 * site.diagonal(name)).astype(np.int64))
 
     def _checked(self, fixed: Mapping[str, Any]) -> dict[str, int]:
         for key, value in fixed.items():
-            if key not in self._known:
+            if key not in self.units:
                 raise ValueError(
                     f"Cannot fix {key} on {self._description}. The numbers that they have are: "
-                    f"{', '.join(self._known + ['parity'] * self.fermionic) or 'none'}."
+                    f"{', '.join([*self.units] + ['parity'] * bool(self.counted.any())) or 'none'}."
                 )
-            if not is_integer(value):
+            if key == "sz":
+                is_number = isinstance(value, Real) and not isinstance(value, bool)
+                if not (is_number and value % self.units[key] == 0):
+                    raise ValueError(f"sz={value!r} must be a multiple of {self.units[key]}.")
+            elif not is_integer(value):
                 raise ValueError(f"{key}={value!r} must be an integer: it counts particles.")
-        return {key: int(fixed[key]) for key in self._known if key in fixed}
+        return {key: int(fixed[key] // x) for key, x in self.units.items() if key in fixed}
 
     def _checked_parity(self, parity: Any) -> int | None:
-        if parity is not None and not self.fermionic:
-            raise ValueError(f"parity counts fermions, and {self._description} have none.")
-        if parity is not None and not (is_integer(parity) and parity in (0, 1)):
+        if parity is not None and not self.counted.any():
             raise ValueError(
-                f"parity={parity!r} must be 0 (an even number of fermions) or 1 (odd)."
+                f"parity counts fermions or a number, and {self._description} have neither."
             )
-        if not self.fermionic or self.fixes(self.parities, 2):
+        if parity is not None and not (is_integer(parity) and parity in (0, 1)):
+            raise ValueError(f"parity={parity!r} must be 0 (an even number) or 1 (odd).")
+        if (parity is None and not self.fermionic) or self.fixes(self.counted, 2):
             return None
         if parity is None:
-            choices = [x for x in _ELECTRONS if set(x) <= set(self._known)]
-            choices = choices if name_of(self.kinds[0]) else [(f"more of {self._known}",)]
+            choices = [x for x in (*_ELECTRONS, ("sz",)) if set(x) <= set(self.units)]
+            choices = choices if name_of(self.kinds[0]) else [(f"more of {[*self.units]}",)]
             raise ValueError(
                 f"Cannot fix {' and '.join(self.conserved) or 'no particle number'} on "
                 f"{self._description}: a state has either an even or an odd number of fermions. "
@@ -128,9 +147,10 @@ class Space:
             limits.append(("n_up + n_down", sum(self.counts), 0, self.n_sites))
         for key, count, low, high in limits:
             if not low <= count <= high:
+                given, least, most = (self._value(key, x) for x in (count, low, high))
                 raise ValueError(
-                    f"{key}={count} is an impossible filling of {self.n_sites} "
-                    f"{self._description}. Choose {key} from {low} to {high}."
+                    f"{key}={given} is an impossible filling of {self.n_sites} "
+                    f"{self._description}. Choose {key} from {least} to {most}."
                 )
         if not self.is_basic and not self.size:
             raise ValueError(f"No configuration has the numbers of {self}. Change one of them.")
@@ -173,10 +193,20 @@ class Space:
         return self.conserved in _BASIC.get(name or "", ()) and self.parity is None
 
     @property
-    def fixed(self) -> dict[str, int]:
+    def fixed(self) -> dict[str, Any]:
         """The keywords that give this sector."""
         parity = {} if self.parity is None else {"parity": self.parity}
-        return dict(zip(self.conserved, self.counts, strict=True)) | parity
+        values = map(self._value, self.conserved, self.counts)
+        return dict(zip(self.conserved, values, strict=True)) | parity
+
+    def _value(self, name: str, count: int) -> float:
+        value = count * self.units.get(name, 1)
+        return value if value % 1 else int(value)
+
+    @property
+    def label(self) -> list[int]:
+        """The `sector_labels` of a whole configuration."""
+        return [*self.counts] if self.parity is None else [*self.counts, self.parity]
 
     def table(self, values: Callable[[Site], Any]) -> np.ndarray:
         """A function's values (states, ...) for each site, as (sites, dim, ...).
@@ -199,29 +229,34 @@ class Space:
     @cached_property
     def numbers(self) -> np.ndarray:
         """What each state adds to each fixed number, (sites, dim, len(counts))."""
-
-        def of(site: Site) -> np.ndarray:
-            columns = [site.numbers.get(key, [0] * site.dim) for key in self.conserved]
-            return np.array(columns, np.int64).reshape(-1, site.dim).T
-
-        return self.table(of)
+        columns = np.array(list(map(self.number, self.conserved)), np.int64)
+        table = np.moveaxis(columns.reshape(-1, self.n_sites, self.dim), 0, -1).copy()
+        table.flags.writeable = False
+        return table
 
     @cached_property
     def parities(self) -> np.ndarray:
         return self.table(lambda site: site.parities)
 
+    @cached_property
+    def counted(self) -> np.ndarray:
+        """What each state adds to `parity`: its fermions, or else `n`, or else the first number."""
+        if self.fermionic or not self.units:
+            return self.parities
+        return self.number("n" if "n" in self.units else next(iter(self.units))) % 2
+
     def sector_labels(self, sites: Any, states: np.ndarray) -> np.ndarray:
-        """What the states (..., k) of k `sites` add to the values of `fixed`, (..., len(fixed))."""
+        """What the states (..., k) of k `sites` add to `counts` and `parity`, (..., len(fixed))."""
         labels = self.numbers[sites, states].sum(axis=-2)
         if self.parity is None:
             return labels
-        parity = self.parities[sites, states].sum(axis=-1, keepdims=True) % 2
+        parity = self.counted[sites, states].sum(axis=-1, keepdims=True) % 2
         return np.concatenate([labels, parity], axis=-1)
 
     def fixes(self, values: np.ndarray, modulus: int | None = None) -> bool:
         """Whether the sector decides the sum of `values[site, its state]`, or its remainder."""
         columns = [self.numbers, values[..., None]]
-        columns = columns if self.parity is None else [self.parities[..., None], *columns]
+        columns = columns if self.parity is None else [self.counted[..., None], *columns]
         table = np.concatenate(columns, axis=-1)
         steps = np.unique((table - table[:, :1])[self.exists], axis=0)
         known, wanted = steps[:, :-1], steps[:, -1]
@@ -253,7 +288,7 @@ class Space:
             np.arange(self.n_sites)[:, None, None], np.arange(self.dim)[:, None]
         )
         own = [x[: site.dim] for x, site in zip(labels, self.sites, strict=True)]
-        return PartialSums(own, list(self.fixed.values()), self.parity is not None)
+        return PartialSums(own, self.label, self.parity is not None)
 
     @cached_property
     def _counter(self) -> Compositions | PartialSums:
@@ -288,7 +323,7 @@ class Space:
     def contains(self, configs: Any) -> np.ndarray:
         """Which configurations have the fixed numbers, (B,)."""
         labels = self.sector_labels(np.arange(self.n_sites), self.check(configs))
-        return (labels == list(self.fixed.values())).all(axis=1)
+        return (labels == self.label).all(axis=1)
 
     def require_enumerable(self) -> None:
         if self.size > MAX_ENUMERATED:

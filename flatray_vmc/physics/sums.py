@@ -57,7 +57,7 @@ class KeepsNumbers:
                 codes, unit = [*codes, 0 * codes[0]], 1
             codes[-1] += unit * (numbers - numbers.min())
             unit *= base
-        parity = [] if space.parity is None else [(StateTable(space.parities), 2)]
+        parity = [] if space.parity is None else [(StateTable(space.counted), 2)]
         self._codes_and_moduli = [(StateTable(x), 0) for x in codes] + parity
 
     def __call__(self, sites: np.ndarray, old: Array, new: Array) -> Array:

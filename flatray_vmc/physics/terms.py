@@ -158,6 +158,17 @@ def commutator_with_count(terms: Terms, numbers: np.ndarray) -> Terms:
     return collect(parts())
 
 
+def generic_weights(exists: np.ndarray) -> np.ndarray:
+    """Four sets of random numbers (sites, states, 4), which add up to 1 on each site."""
+    weights = np.random.default_rng(0).normal(size=(*exists.shape, 4)) * exists[..., None]
+    return weights + (1 - weights.sum(axis=1, keepdims=True)) / exists.sum(axis=1)[:, None, None]
+
+
+def cancel(parts: np.ndarray) -> bool:
+    """Whether the rows add up to zero."""
+    return not (abs(parts.sum(axis=0)) > 100 * ROUNDING * abs(parts).sum(axis=0)).any()
+
+
 def witness(terms: Terms, exists: np.ndarray) -> Term | None:
     """A term that the others do not cancel, or None if the sum is the zero operator.
 
@@ -165,8 +176,7 @@ def witness(terms: Terms, exists: np.ndarray) -> Term | None:
     site's states get generic weights that add up to 1, as the identity needs. `exists`
     (sites, states) marks the states that each site has.
     """
-    weights = np.random.default_rng(0).normal(size=(*exists.shape, 4)) * exists[..., None]
-    weights += (1 - weights.sum(axis=1, keepdims=True)) / exists.sum(axis=1)[:, None, None]
+    weights = generic_weights(exists)
     values: dict[Move, dict[Term, np.ndarray]] = defaultdict(dict)
     for term, value in terms.items():
         probes = np.full(4, value, dtype=complex)
@@ -174,8 +184,7 @@ def witness(terms: Terms, exists: np.ndarray) -> Term | None:
             probes *= np.array(factor.elements) @ weights[factor.site, : len(factor.elements)]
         values[move_of(term)][term] = probes
     for group in values.values():
-        parts = np.array(list(group.values()))
-        if (abs(parts.sum(axis=0)) > 100 * ROUNDING * abs(parts).sum(axis=0)).any():
+        if not cancel(np.array(list(group.values()))):
             return max(group, key=lambda term: abs(terms[term]))
     return None
 

@@ -74,9 +74,11 @@ def _check_spin_flip(space: Space) -> None:
                 "one. Leave spin_flip out, or choose other states."
             )
     flipped = Image(space, "spin_flip").states
-    for k, count in enumerate(space.counts):
-        after = np.take_along_axis(space.numbers[..., k], flipped, axis=1)
-        if not space.fixes(after) or space.total(after) != count:
+    labels = space.sector_labels(np.arange(space.n_sites)[:, None, None], flipped[..., None])
+    for k, count in enumerate(space.label):
+        after, modulus = labels[..., k], None if k < len(space.counts) else 2
+        change = space.total(after) - count
+        if not space.fixes(after, modulus) or (change % modulus if modulus else change):
             raise ValueError(
                 f"A spin flip leaves {space}. It needs as many up as down spins; otherwise leave "
                 "spin_flip out."

@@ -63,7 +63,11 @@ class Problem:
 
     @cached_property
     def hamiltonian(self) -> Hamiltonian:
-        return self._first.hamiltonian if self._before else build_hamiltonian(self.settings)
+        if self._before:
+            return self._first.hamiltonian
+        hamiltonian = build_hamiltonian(self.settings)
+        hamiltonian.warn_of_free_numbers()
+        return hamiltonian
 
     @cached_property
     def reference(self) -> dict[str, Any] | None:

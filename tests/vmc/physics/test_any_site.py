@@ -193,7 +193,7 @@ def odd_term():
         (lambda: fv.t_v(CHAIN, V=1, n=2, parity=1), "parity=1 contradicts"),
         (lambda: fv.t_v(CHAIN, V=1, n=2, twist=(0, 1)), r"twist\[1\].*periodic"),
         (lambda: fv.t_v(CHAIN, V=1, n=2, twist=1), "two angles"),
-        (lambda: fv.Space(CHAIN, "spin", parity=0), "parity counts fermions"),
+        (lambda: fv.Space(CHAIN, fv.Site(2), parity=0), "parity counts fermions or a number"),
         (lambda: fv.Space(CHAIN, "spinless", parity=2), "parity=2"),
         (lambda: fv.Space(CHAIN, "boson-2", m=1), "Cannot fix m.*are: n"),
         (lambda: fv.Space(CHAIN, fv.Site(2, numbers={"q": [0, 2]}), q=3), "No configuration"),

@@ -103,7 +103,7 @@ def test_a_run_resumes_and_is_measured(text, tmp_path):
         ("model.local=spin-2/3", "spin-2/3"),
         ("model.numbers.flavour=1", "Cannot fix flavour.*n_up"),
         ("model.numbers.n_up=5", "numbers.n_up repeats"),
-        ("model.parity=0", "parity counts fermions"),
+        ("model.sz=0.3", "sz=0.3 must be a multiple of 0.5"),
         ("model.parity=-1", "model.parity = -1.*0 for an even"),
         ("model.spin=1", "model.spin.*heisenberg"),
         ("model.site_types.triplet.states=2", "triplet: The number n_up.*2 states"),
