@@ -162,11 +162,18 @@ class LocalValues:
         values = self._with_others(batch, in_double(values)[:, -len(self._own) :])
         return Local(values, in_double(excess), [slices for _, slices in pieces])
 
+    def _in_sector(self, batch: Batch, sites: Any, states: np.ndarray, weights: Any) -> Any:
+        """A network has amplitudes outside the sector too, but the state has none."""
+        old, labels = batch.configs[:, list(sites)], self._space.sector_labels
+        stays = (labels(list(sites), states) == labels(list(sites), old)).all(axis=-1)
+        return sites, np.where(stays[..., None], states, old), weights * stays
+
     def _with_others(self, batch: Batch, values: np.ndarray) -> np.ndarray:
         if not self._others:
             return values
         found = dict(zip(self._own, values.T, strict=True))
         rows = {k: x.connections(batch.configs) for k, x in self._others.items()}
+        rows = {k: (x, [self._in_sector(batch, *c) for c in cs]) for k, (x, cs) in rows.items()}
         listed = [c for _, connections in rows.values() for c in connections]
         groups, states = [tuple(c[0]) for c in listed], [c[1].swapaxes(0, 1) for c in listed]
         ratios = iter(batch.run(_ratios, groups, states) if listed else ())

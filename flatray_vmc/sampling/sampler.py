@@ -208,6 +208,7 @@ class MarkovChains:
         power: float = 1.0,
         jumps: bool = True,
         sums: Sequence[np.ndarray] = (),
+        own_moves: bool = True,
     ) -> Advance:
         """For each position along the chains, sweep and then `visit`.
 
@@ -216,6 +217,9 @@ class MarkovChains:
         """
         sweeps = sweeps or self.sweeps
         tables = tables or self.moves.proposals(configs)
+        if own_moves and self.options.proposals:
+            how: Any = {"tables": tables, "power": power, "jumps": jumps, "sums": sums}
+            return self._with_own_moves(psi, configs, stream, positions, visit, sweeps, how)
         sites = self.space.n_sites
         per_sweep = len(self.moves.groups) * (1 + (psi.screening_state is not None))
 
@@ -230,9 +234,6 @@ class MarkovChains:
                         if jumps:
                             draws = chunk.pad(stream.uniforms(sweep, chunk.walkers, UNIFORMS, 1))
                             batch = self._jumps(batch, tables.frequencies, draws, power)
-                        for part, proposal in enumerate(self.options.proposals, 2):
-                            rng = stream.generator(sweep, chunk.walkers.start << 32, part)
-                            batch = tried(batch, proposal, rng, power)
                         uniforms = stream.uniforms(sweep, chunk.walkers, per_sweep)
                         events += self.moves.sweep(batch, tables, chunk.pad(uniforms), power)
                     if visit is not None:
@@ -240,7 +241,7 @@ class MarkovChains:
             except (np.linalg.LinAlgError, FloatingPointError):
                 counts[:, 2] = 1
             # Hot chains also stand on rounding errors, where a ratio may be 0 / 0.
-            counts += to_numpy(events) * np.array([1, 1, power >= 0.5], np.int32)
+            counts += to_numpy(events) * np.array([1, 1, power == 1], np.int32)
             return np.hstack([batch.configs.astype(np.uint8), counts.view(np.uint8)])[:count]
 
         found = self.chunking.map(work, sums)
@@ -248,6 +249,35 @@ class MarkovChains:
         offered, taken, faults = np.ascontiguousarray(rows[:, sites:]).view(np.int32).T
         acceptance = float(taken.sum() / max(1, offered.sum()))
         return Advance(rows[:, :sites].astype(np.int64), acceptance, faults > 0)
+
+    def _with_own_moves(
+        self,
+        psi: State,
+        configs: np.ndarray,
+        stream: Stream,
+        positions: range,
+        visit: Visit | None,
+        sweeps: int,
+        how: dict[str, Any],
+    ) -> Advance:
+        """`advance` sweep by sweep, as a user's moves take all walkers together."""
+
+        def log_weight(configs: np.ndarray) -> np.ndarray:
+            return 2 * how["power"] * self.log_abs(psi, configs)
+
+        faulty, acceptance = np.zeros(self.walkers, bool), 0.0
+        for k in (every := range(positions.start * sweeps, positions.stop * sweeps)):
+            proposals = enumerate(self.options.proposals, 2)
+            moves = [(move, stream.generator(k, 0, part)) for part, move in proposals]
+            configs = tried(self.space, configs, moves, log_weight)
+            last: Visit | None = None
+            if visit is not None and (k + 1) % sweeps == 0:
+                last = lambda batch, chunk, k: visit(batch, chunk, k // sweeps)  # noqa: E731
+            configs, taken, lost = self.advance(
+                psi, configs, stream, range(k, k + 1), last, sweeps=1, own_moves=False, **how
+            )
+            faulty, acceptance = faulty | lost, acceptance + taken / len(every)
+        return Advance(configs, acceptance, faulty)
 
     def blur_draws(self, chunk: Chunk, position: int, step: int | None = None) -> np.ndarray:
         """A random number for each sample of a chunk, in a measurement or an optimisation step."""

@@ -8,6 +8,7 @@ import flatray_vmc as fv
 from flatray_vmc.physics import exact_matrix
 from flatray_vmc.start import random_peps
 from tests.vmc.states.cases import amplitudes, case, random_configs
+from tests.vmc.toy import toy
 
 H = fv.hubbard(fv.Square((2, 2)), U=4.0, n_up=2, n_down=1)
 CONFIGS = H.space.enumerate()
@@ -147,6 +148,25 @@ def test_a_biased_move_keeps_the_distribution_only_with_its_hastings_ratio():
         fv.sample(psi, H, samples=8, moves=lambda configs, rng: configs[0])
     with pytest.raises(TypeError, match="must be a function"):
         fv.sample(psi, H, moves="exchange")
+
+
+def test_own_moves_give_the_same_chains_however_the_walkers_are_cut():
+    def swap_unlike(configs, rng):
+        """How many numbers it draws depends on the configuration."""
+        for row in configs:
+            while len(set(row[pair := rng.integers(len(row), size=2)])) == 1:
+                pass
+            row[pair] = row[pair[::-1]]
+        return configs
+
+    moves = [swap_unlike, lambda configs, rng: rng.permuted(configs, axis=1)]
+    options = {"samples": 192, "walkers": 48, "sweeps": 2, "burn_in": 2}
+    chains = [
+        fv.sample(toy(H.space, chunk=chunk), H, moves=moves, threads=threads, **options)
+        for chunk, threads in [(64, 1), (7, 1), (5, 2)]
+    ]
+    assert (chains[0] == chains[1:]).all()
+    assert (chains[0] != fv.sample(toy(H.space), H, **options)).any()
 
 
 def test_exact_values_of_states_and_vectors():

@@ -51,6 +51,7 @@ def results(folder):
         hops = e.observables["hops"]
         found[f"measure {walkers}"] = np.hstack([e.mean, e.error, e.r_hat, hops.mean, hops.error])
     found["sample"] = sample(psi, H, samples=101)
+    found["own move"] = sample(psi, H, samples=11, moves=lambda x, rng: rng.permuted(x, axis=1))
     with np.load(folder / "saved.npz") as saved:
         psi = toy(H.space).with_parameters(saved["parameters"])
         stepper = Stepper(psi, H, *OPTIONS, progress=({"step": 1}, dict(saved)))

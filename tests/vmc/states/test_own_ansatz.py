@@ -229,3 +229,14 @@ def test_parameters_of_another_length_and_a_run_for_a_state_are_refused(tmp_path
     for mistake in (lambda: fv.save(run, tmp_path / "x.npz"), lambda: fv.measure(run, hamiltonian)):
         with pytest.raises(TypeError, match=r"its `\.state`"):
             mistake()
+
+
+def test_an_observable_of_ones_own_finds_no_amplitude_outside_the_sector():
+    free = fv.SiteOperators(fv.Space(H.space.lattice, "spin"))
+
+    class Flip:
+        connections = staticmethod((free.sx(0) + free.exchange(0, 1)).connections)
+
+    within = fv.SiteOperators(H.space).exchange(0, 1)
+    found = local_values(peps(H), H.space.enumerate(), [within, Flip()])
+    np.testing.assert_allclose(found[:, 1], found[:, 0], rtol=1e-9)
