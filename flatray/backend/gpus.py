@@ -19,6 +19,12 @@ def is_out_of_memory(error: BaseException) -> bool:
     return isinstance(error, MemoryError) or (is_theirs and bool(_NO_MEMORY.search(str(error))))
 
 
+def jax_holds_gpus() -> bool:
+    """Whether JAX has opened a GPU, and so read its settings. Its public calls would open one."""
+    started = getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", ())
+    return bool({"cuda", "rocm", "gpu"} & set(started))
+
+
 def card_of(device: Any) -> str:
     """A name that two processes have in common just if their devices share their memory.
 

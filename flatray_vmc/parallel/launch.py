@@ -5,12 +5,14 @@ import functools
 import math
 import os
 import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
 from flatray.backend import get_backend
+from flatray.backend.gpus import jax_holds_gpus
 from flatray_vmc.parallel.ranks import Ranks, own_cores
 
 # In order of trust: an mpiexec inside a Slurm job inherits the size of Slurm's own step.
@@ -18,6 +20,7 @@ _SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP
 _RANKS = ("PMIX_RANK", "PMI_RANK", "PMI_ID", "PALS_RANKID")
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "PJRT_NPROC")
 _ON_GPU_BY_DEFAULT = ("jax", "cupy")
+_PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 _WAY_OUT = "For a separate run per process, set FLATRAY_MPI=0."
 
 
@@ -59,8 +62,20 @@ def world() -> Ranks:
         )
     job.guard()
     _cap_threads(available_threads(job))
+    if job.is_root and not job.allows_threads:
+        warnings.warn(
+            "MPI was started without support for threads, so each rank computes on one core. "
+            "Launch one rank per core.",
+            stacklevel=2,
+        )
     # Or JAX takes three quarters of each GPU, which leaves nothing for the next rank.
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if _PREALLOCATE not in os.environ and job.local_size > 1 and jax_holds_gpus():
+        warnings.warn(
+            "JAX started before flatray, so each rank reserves most of the memory of the GPUs "
+            f"that it uses. Set {_PREALLOCATE}=false, or call fv.world() before any use of JAX.",
+            stacklevel=2,
+        )
+    os.environ.setdefault(_PREALLOCATE, "false")
     return job
 
 
@@ -70,7 +85,7 @@ def _numbers(names: tuple[str, ...]) -> list[tuple[str, int]]:
 
 def available_threads(ranks: Ranks) -> int:
     """This rank's share of the node's cores, and at most OMP_NUM_THREADS."""
-    node = os.cpu_count() or 1
+    node = (ranks.allows_threads and os.cpu_count()) or 1
     with contextlib.suppress(OSError, ValueError):
         quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
         node = min(node, math.ceil(int(quota) / int(period)))

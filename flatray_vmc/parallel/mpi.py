@@ -37,6 +37,9 @@ def _knows_gpus() -> bool:
     """Whether the library says that it is CUDA-aware, unless the user knows better."""
     if (setting := os.getenv("FLATRAY_MPI_GPU")) in ("0", "1"):
         return setting == "1"
+    vendor, version = MPI.get_vendor()
+    if vendor == "Open MPI" and version < (5,):
+        return False  # It would answer for its build, even if CUDA is switched off in this job.
     with contextlib.suppress(OSError, AttributeError):
         return ctypes.CDLL(MPI.__file__).MPIX_Query_cuda_support() == 1
     return False
@@ -61,6 +64,8 @@ class MPIRanks(Ranks):
         self.sharing_cores = sum(bool(cores & other) for other in node.allgather(cores))
         node.Free()
         self.takes_devices = all(self._comm.allgather(_knows_gpus()))
+        self._thread_level = MPI.Query_thread()
+        self.allows_threads = all(self._comm.allgather(self._thread_level > MPI.THREAD_SINGLE))
 
     def guard(self) -> None:
         """End the job when this rank dies of an exception, or exits while others still work."""
@@ -78,6 +83,11 @@ class MPIRanks(Ranks):
 
     def _meet(self, *, leaving: bool = False) -> None:
         """Open a collective operation, by counting the ranks that are exiting instead."""
+        if self._thread_level < MPI.THREAD_SERIALIZED and not MPI.Is_thread_main():
+            raise RuntimeError(
+                "This MPI library may be called only by the thread that started it. Call flatray "
+                "from that thread, or set mpi4py.rc.thread_level = 'multiple'."
+            )
         gone = np.array([leaving], np.int32)
         _wait(self._comm.Iallreduce(MPI.IN_PLACE, gone), patience=1e-2)
         if 0 < gone[0] < self.size:

@@ -31,6 +31,8 @@ class Ranks:
     local_size = 1
     sharing_cores = 1
     """The number of ranks, this one included, that may run on its cores."""
+    allows_threads = True
+    """Whether MPI lets other threads compute beside the one that calls it."""
     bytes_sent = 0
 
     @property

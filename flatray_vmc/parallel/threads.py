@@ -10,6 +10,8 @@ from typing import TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from flatray_vmc.parallel.launch import world
+
 A = TypeVar("A")
 B = TypeVar("B")
 
@@ -21,7 +23,7 @@ def on_threads(work: Callable[[A], B], items: Iterable[A], threads: int) -> list
         with np.errstate(all="ignore"):  # Results are checked for finiteness instead.
             return work(item)
 
-    if threads == 1:
+    if threads == 1 or not world().allows_threads:
         return list(map(quietly, items))
     with serial_blas():
         return list(_pool(threads).map(quietly, items))

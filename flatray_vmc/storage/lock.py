@@ -35,6 +35,10 @@ def locked(folder: Path) -> Iterator[Callable[[], bool]]:
     with contextlib.ExitStack() as stack:
         file = stack.enter_context(path.open("r+b", buffering=0))
         exclusive = _try_lock(file.fileno())
+        for _ in range(10):
+            if exclusive is False:  # A launcher may return before its ranks have quite died.
+                time.sleep(HEARTBEAT_SECONDS / 20)
+                exclusive = _try_lock(file.fileno())
         owner = file.read().decode(errors="replace")
         # Only for an owner on this node does the system's lock tell the truth.
         unsure = exclusive is None or host not in owner

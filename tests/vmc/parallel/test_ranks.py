@@ -4,13 +4,15 @@ import re
 import shutil
 import subprocess
 import sys
+import threading
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import MagicMock
 
 import numpy as np
 import pytest
 
-from flatray_vmc.parallel import LaunchError, Ranks, launch
+from flatray_vmc.parallel import LaunchError, Ranks, launch, threads
 
 ROOT = Path(__file__).parents[3]
 MPIEXEC = shutil.which("mpiexec", path=str(Path(sys.executable).parent))
@@ -76,6 +78,70 @@ def test_a_launcher_without_mpi4py_is_detected(monkeypatch, variable):
         launch.world.__wrapped__()
     monkeypatch.setenv("FLATRAY_MPI", "0")
     assert launch.world.__wrapped__().size == 1
+
+
+@pytest.fixture
+def mpi(monkeypatch):
+    """Rank 0 of two, on a mock of mpi4py."""
+    library = MagicMock(THREAD_SINGLE=0, THREAD_SERIALIZED=2, __file__="libmpi")
+    library.get_vendor.return_value, library.Query_thread.return_value = ("MPICH", (4, 2, 0)), 3
+    comm = library.COMM_WORLD.Dup()
+    comm.configure_mock(rank=0, size=2, allgather=lambda x: [x, x], Split_type=lambda _: comm)
+    monkeypatch.setitem(sys.modules, "mpi4py", SimpleNamespace(MPI=library))
+    spec = importlib.util.find_spec("flatray_vmc.parallel.mpi")
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    monkeypatch.setitem(sys.modules, spec.name, module)
+    monkeypatch.setattr(module.MPIRanks, "guard", lambda _: None)
+    aware = SimpleNamespace(MPIX_Query_cuda_support=lambda: 1)
+    monkeypatch.setattr(module, "ctypes", SimpleNamespace(CDLL=lambda _: aware))
+    monkeypatch.setattr(launch, "_cap_threads", lambda _: None)
+    monkeypatch.setattr(os, "environ", {"PMI_SIZE": "2"})
+    return library
+
+
+@pytest.mark.parametrize(
+    ("vendor", "trusted"),
+    [
+        (("Open MPI", (4, 1, 6)), False),
+        (("Open MPI", (5, 0, 0)), True),
+        (("MPICH", (4, 0, 0)), True),
+    ],
+)
+def test_an_old_open_mpi_gets_no_buffers_of_a_gpu_unasked(mpi, vendor, trusted):
+    mpi.get_vendor.return_value = vendor
+    assert launch.world.__wrapped__().takes_devices == trusted
+    os.environ["FLATRAY_MPI_GPU"] = "1"
+    assert launch.world.__wrapped__().takes_devices
+
+
+def test_threads_keep_to_the_level_that_mpi_granted(mpi, monkeypatch):
+    mpi.Query_thread.return_value, mpi.Is_thread_main.return_value = 1, False
+    job = launch.world.__wrapped__()
+    assert job.allows_threads
+    with pytest.raises(RuntimeError, match="only by the thread"):
+        job.barrier()
+    mpi.Query_thread.return_value = 0
+    with pytest.warns(UserWarning, match="one rank per core"):
+        job = launch.world.__wrapped__()
+    monkeypatch.setattr(launch, "own_cores", lambda: set(range(16)))
+    monkeypatch.setattr(os, "cpu_count", lambda: 16)
+    monkeypatch.setattr(threads, "world", lambda: job)
+    assert launch.available_threads(job) == 1
+    used = threads.on_threads(lambda _: threading.get_ident(), range(4), 2)
+    assert set(used) == {threading.get_ident()}
+
+
+@pytest.mark.parametrize("started", [{}, {"cpu": 0}, {"cpu": 0, "cuda": 0}])
+def test_a_jax_that_has_already_taken_the_gpus_is_named(mpi, monkeypatch, recwarn, started):
+    monkeypatch.setitem(sys.modules, "jax._src.xla_bridge", SimpleNamespace(_backends=started))
+    launch.world.__wrapped__()
+    assert ["PREALLOCATE" in str(x.message) for x in recwarn] == [True] * ("cuda" in started)
+    assert os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
+
+
+def test_jax_lists_its_backends_where_we_look():
+    pytest.importorskip("jax").devices()
+    assert "cpu" in sys.modules["jax._src.xla_bridge"]._backends
 
 
 def test_devices_go_round_by_local_rank(monkeypatch):

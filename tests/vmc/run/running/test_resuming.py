@@ -207,6 +207,15 @@ def test_a_run_that_died_on_another_node_blocks_nothing(tiny, tmp_path, monkeypa
     assert result(tmp_path)["steps"] == 6
 
 
+def test_a_run_that_is_just_dying_blocks_nothing(tmp_path, monkeypatch):
+    (tmp_path / ".lock").write_text(f"process 1 on {lock.socket.gethostname()}, beat 7\n")
+    with (tmp_path / ".lock").open("r+b") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        monkeypatch.setattr(lock.time, "sleep", lambda _: file.close())
+        with lock.locked(tmp_path) as is_ours:
+            assert is_ours()
+
+
 def test_a_live_run_on_another_node_keeps_its_directory(tiny, tmp_path, monkeypatch):
     monkeypatch.setattr(lock, "HEARTBEAT_SECONDS", 0.5)
     with lock.locked(tmp_path):
