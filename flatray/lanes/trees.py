@@ -13,19 +13,20 @@ _LEAF = object()
 def flatten(tree: Any, kind: type = Traced) -> tuple[list[Any], Hashable]:
     """The arrays of NumPy and of this `kind`, and a structure for `unflatten`."""
     leaves: list[Any] = []
+    return leaves, _visit(tree, kind, leaves)
 
-    def visit(x: Any) -> Any:
-        if type(x) is np.ndarray or isinstance(x, kind):
-            leaves.append(x)
-            return _LEAF
-        if hasattr(x, "tree_flatten"):
-            children, rest = x.tree_flatten()
-            return type(x), rest, tuple(map(visit, children))
-        if isinstance(x, tuple | list):
-            return type(x), None, tuple(map(visit, x))
+
+def _visit(x: Any, kind: type, leaves: list[Any]) -> Any:
+    if type(x) is np.ndarray or isinstance(x, kind):
+        leaves.append(x)
+        return _LEAF
+    if hasattr(x, "tree_flatten"):
+        children, rest = x.tree_flatten()
+    elif isinstance(x, (tuple, list)):
+        children, rest = x, None
+    else:
         return None, x, ()
-
-    return leaves, visit(tree)
+    return type(x), rest, tuple([_visit(child, kind, leaves) for child in children])
 
 
 def unflatten(structure: Hashable, leaves: Sequence[Any]) -> Any:
