@@ -7,7 +7,7 @@ slot costs one amplitude ratio, however many operators use it.
 import copy
 import itertools
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from flatray.backend import Array, Table, backend_of
 from flatray.network.walk import Change, Group, take_rows
 from flatray_vmc.physics.space import Space
 from flatray_vmc.physics.sums import KeepsNumbers, StateTable, Sums, Weights, on_backend, rows_of
-from flatray_vmc.physics.terms import ROUNDING, Move, Term, Terms, move_of
+from flatray_vmc.physics.terms import ROUNDING, Move, Term, Terms, move_of, on_sites
 
 MAX_TABULATED = 256
 """Moves share slots on pairs of sites, and on larger groups with at most this many states."""
@@ -122,7 +122,10 @@ class Connector:
         for move in sorted(by_move):
             moves[tuple(site for site, _ in move)].append(move)
         # For each slot and code: one of the group's moves, or -1.
-        choices = {sites: self._choices(own, by_move) for sites, own in sorted(moves.items())}
+        known: dict[Hashable, np.ndarray] = {}
+        choices = {
+            sites: self._choices(own, by_move, known) for sites, own in sorted(moves.items())
+        }
         self.groups = [sites for sites, choice in choices.items() if len(choice)]
         self.flips = {x: [[flip for _, flip in move] for move in moves[x]] for x in self.groups}
         """How each move of a group changes its sites."""
@@ -172,14 +175,28 @@ class Connector:
         self.stays = KeepsNumbers(self.space, max(map(len, self.groups), default=1))
         return tuple(choice.tobytes() for choice in choices.values())
 
-    def _choices(self, moves: list[Move], by_move: dict[Move, dict[int, Terms]]) -> np.ndarray:
+    def _choices(
+        self,
+        moves: list[Move],
+        by_move: dict[Move, dict[int, Terms]],
+        known: dict[Hashable, np.ndarray],
+    ) -> np.ndarray:
         if len(moves[0]) > 2 and self.space.dim ** len(moves[0]) > MAX_TABULATED:
             return np.arange(len(moves))[:, None]
-        acts = np.array(
-            [np.any([self._acts(x, terms) for terms in by_move[x].values()], 0) for x in moves]
-        )
-        first = np.argsort(~acts, axis=0, kind="stable")[: acts.sum(axis=0).max()]
-        return np.where(np.take_along_axis(acts, first, axis=0), first, -1)
+        # Most groups repeat another one on other sites.
+        sites = [site for site, _ in moves[0]]
+        parts = [terms for x in moves for terms in by_move[x].values()]
+        places = {f.site: 0 for terms in parts for term in terms for f in term}
+        places = {site: k for k, site in enumerate(places)}
+        shapes = (tuple(on_sites(terms, places).items()) for terms in parts)
+        key = self.space.kind_of[sites].tobytes(), *(len(by_move[x]) for x in moves), *shapes
+        if key not in known:
+            acts = np.array(
+                [np.any([self._acts(x, terms) for terms in by_move[x].values()], 0) for x in moves]
+            )
+            first = np.argsort(~acts, axis=0, kind="stable")[: acts.sum(axis=0).max()]
+            known[key] = np.where(np.take_along_axis(acts, first, axis=0), first, -1)
+        return known[key]
 
     def _acts(self, move: Move, terms: Terms) -> np.ndarray:
         """The states of a move's sites from which it can have a weight, as a mask over codes."""

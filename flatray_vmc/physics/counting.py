@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import operator
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
@@ -16,6 +15,8 @@ from flatray.sites import Site
 MAX_ENUMERATED = 3_000_000
 _BUDGET = 5_000_000
 """For the partial sums of all sites, times the states that extend each."""
+
+_LOG_RAREST = -60
 
 Factors: TypeAlias = Mapping[int, Sequence[complex]]
 """For some sites, a number for each state."""
@@ -141,7 +142,7 @@ class PartialSums:
 
 
 class Compositions:
-    """Counts by how often each local state occurs, which is exact and fast on any lattice.
+    """Counts by how often each local state occurs, which is fast on any lattice.
 
     It suits one kind of site with at most one up and one down particle, which have few such
     compositions. A spinless fermion counts as up.
@@ -151,24 +152,28 @@ class Compositions:
         self._site, self._n_sites, self._fixed = site, n_sites, fixed
 
     @cached_property
-    def _compositions(self) -> dict[tuple[int, ...], int]:
-        """How often each local state can occur, with the number of such configurations."""
+    def _compositions(self) -> tuple[np.ndarray, np.ndarray]:
+        """How often each local state occurs, (compositions, states); and the share of each.
+
+        Those that are too rare to change a sum in double precision are left out.
+        """
         site, sites, fixed = self._site, self._n_sites, self._fixed
         ups = site.diagonal("n_up" if site.has_spin else "n")
         kinds = list(zip(ups.astype(int), site.diagonal("n_down").astype(int), strict=True))
         particles = sum(fixed.values()) if site.fermionic else sites
-        factorials = list(itertools.accumulate(range(1, sites + 1), operator.mul, initial=1))
-        found = {}
+        log_factorials = np.array([math.lgamma(n + 1) for n in range(sites + 1)])
+        parts = []
         for up in [fixed["n_up"]] if "n_up" in fixed else range(particles + 1):
             down = particles - up
-            for both in range(min(up, down) + 1 if (1, 1) in kinds else 1):
-                empty = sites - particles + both
-                often = {(0, 0): empty, (1, 0): up - both, (0, 1): down - both, (1, 1): both}
-                composition = tuple(often[kind] for kind in kinds)
-                if empty >= 0 and sum(composition) == sites:
-                    repeats = math.prod(factorials[m] for m in composition)
-                    found[composition] = factorials[sites] // repeats
-        return found
+            both = np.arange(min(up, down) + 1 if (1, 1) in kinds else 1)
+            empty = sites - particles + both
+            of_kind = {(0, 0): empty, (1, 0): up - both, (0, 1): down - both, (1, 1): both}
+            often = np.stack([of_kind[kind] for kind in kinds], axis=1)
+            often = often[(empty >= 0) & (often.sum(axis=1) == sites)]
+            logs = log_factorials[sites] - log_factorials[often].sum(axis=1) - math.log(self.size)
+            parts.append((often[logs > _LOG_RAREST], logs[logs > _LOG_RAREST]))
+        often, logs = map(np.concatenate, zip(*parts, strict=True))
+        return often, np.exp(logs) / np.exp(logs).sum()
 
     @cached_property
     def size(self) -> int:
@@ -182,22 +187,18 @@ class Compositions:
             return math.comb(sites, sum(counts)) * spins
         return math.comb(sites, sum(counts))
 
-    @cached_property
-    def _shares(self) -> np.ndarray:
-        return np.array([count / self.size for count in self._compositions.values()])
-
     def random(self, uniforms: np.ndarray) -> np.ndarray:
         # A row's order shuffles the sites. Its maximum, which is independent of that order,
         # decides how often each local state occurs.
-        shares = np.cumsum(self._shares)
+        often, shares = self._compositions[0], np.cumsum(self._compositions[1])
         picks = np.searchsorted(shares[:-1], uniforms.max(axis=1) ** self._n_sites, side="right")
-        ends = np.cumsum(list(self._compositions), axis=1)[picks]
+        ends = np.cumsum(often[picks], axis=1)
         return (np.argsort(uniforms, axis=1)[:, :, None] >= ends[:, None, :]).sum(axis=2)
 
     def mean_product(self, factors: Factors) -> complex:
-        often = np.array(list(self._compositions), dtype=float)
+        often, shares = self._compositions
         # Draw the sites' states one by one, by how often each state has been drawn so far.
-        sums = {(0,) * self._site.dim: self._shares.astype(complex)}
+        sums = {(0,) * self._site.dim: shares.astype(complex)}
         for position, factor in enumerate(factors.values()):
             previous, sums = sums, defaultdict(lambda: np.zeros(len(often), complex))
             for (drawn, total), state in itertools.product(

@@ -29,6 +29,7 @@ from flatray_vmc.physics.lattice import Bond, Lattice, Square, check_lattice, pe
 from flatray_vmc.physics.operator import Hamiltonian, Operator
 from flatray_vmc.physics.site_operators import SiteOperators
 from flatray_vmc.physics.space import Space
+from flatray_vmc.physics.terms import Terms, collect, on_sites
 
 _ON_DIAGONALS = {"t_prime": ("t",), "J2": ("Jz", "J")}
 """Each acts as these couplings do on the bonds."""
@@ -164,7 +165,7 @@ MODELS: dict[str, Callable[..., Hamiltonian]] = {
 
 def _build(model: str, space: Space, twist: Any, **couplings: Any) -> Hamiltonian:
     (_, bond, onsite), lattice = PRODUCTS[model], space.lattice
-    angles, named = _angles(lattice, twist), functools.cache(SiteOperators(space).named)
+    angles, named = _angles(lattice, twist), SiteOperators(space).named
 
     def term(coupling: Coupling, *sites: int) -> Operator:
         products = (
@@ -174,8 +175,16 @@ def _build(model: str, space: Space, twist: Any, **couplings: Any) -> Hamiltonia
         return Operator.sum(space, products)
 
     def summed(coupling: Coupling, groups: Sequence[Any], strengths: np.ndarray) -> Operator:
-        pairs = zip(strengths, groups, strict=True)
-        total = Operator.sum(space, (x * term(coupling, *sites) for x, sites in pairs if x))
+        # The product is made once for each choice of kinds, and then moved to the other sites.
+        firsts: dict[bytes, tuple[Any, Terms]] = {}
+        pairs = []
+        for x, sites in zip(strengths.tolist(), groups, strict=True):
+            if x:
+                if (kinds := space.kind_of[list(sites)].tobytes()) not in firsts:
+                    firsts[kinds] = sites, term(coupling, *sites).terms
+                moved = on_sites(firsts[kinds][1], dict(zip(firsts[kinds][0], sites, strict=True)))
+                pairs += [(product, x * value) for product, value in moved.items()]
+        total = Operator(space, collect(pairs))
         return total + total.adjoint() if coupling.directed else total
 
     parts = []

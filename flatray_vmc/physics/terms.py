@@ -7,7 +7,7 @@ at most one other, however long it is. An odd factor changes the fermion parity 
 
 import functools
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -57,11 +57,24 @@ def collect(pairs: Iterable[tuple[Term, complex]], start: Terms | None = None) -
 
 def _scaled(site: int, flip: int, elements: Iterable[complex], odd: bool) -> tuple[Term, complex]:
     """One factor in its standard form, with the scale taken out; none for the identity."""
+    standard, scale = _standard(tuple(elements), flip == 0)
+    return (Factor(site, flip, standard, odd),) if standard else (), scale
+
+
+@functools.lru_cache(maxsize=4096)
+def _standard(
+    elements: tuple[complex, ...], is_diagonal: bool
+) -> tuple[tuple[complex, ...], complex]:
     values = [complex(x) for x in elements]
     scale = max(values, key=abs)
-    if scale == 0 or (flip == 0 and len(set(values)) == 1):
+    if scale == 0 or (is_diagonal and len(set(values)) == 1):
         return (), scale
-    return (Factor(site, flip, tuple(1 if x == scale else x / scale for x in values), odd),), scale
+    return tuple(1 if x == scale else x / scale for x in values), scale
+
+
+def on_sites(terms: Terms, sites: Mapping[int, int]) -> Terms:
+    """The same on other sites. Those must be of the same kinds, and in the same order."""
+    return {tuple(Factor(sites[f[0]], *f[1:]) for f in term): x for term, x in terms.items()}
 
 
 def _across(factor: Factor, flip: int) -> list[complex]:
@@ -80,8 +93,10 @@ def from_matrix(site: int, matrix: np.ndarray, parities: Sequence[int]) -> Terms
 
 def _merged(terms: Terms) -> Terms:
     """A sum on one site with one term per flip, so that products of such sums stay short."""
+    if len(terms) == 1:
+        return terms
     sites = {(factor.site, len(factor.elements)) for term in terms for factor in term}
-    if len(sites) != 1 or len(terms) == 1:
+    if len(sites) != 1:
         return terms
     ((site, dim),) = sites
     sums: dict[tuple[int, bool], np.ndarray] = defaultdict(lambda: np.zeros(dim, dtype=complex))

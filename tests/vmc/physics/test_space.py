@@ -72,3 +72,16 @@ def test_a_large_space_is_sampled_but_not_enumerated():
 def test_bad_input_is_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_a_large_space_with_only_n_fixed_is_drawn_and_averaged_rightly():
+    """Its fermions fill n of 2 N modes, each choice alike."""
+    sites, n = 1024, 900
+    space = Space(Square((32, 32)), "spinful", n=n)
+    both = n * (n - 1) / (2 * sites * (2 * sites - 1))
+    assert space.mean_product({3: (0, 0, 0, 1)}) == pytest.approx(both, rel=1e-10)
+    configs = space.random(np.random.default_rng(0).random((400, sites)))
+    assert space.contains(configs).all()
+    assert (configs == 3).mean() == pytest.approx(both, abs=2e-3)
+    ups = np.isin(configs, (1, 3)).sum(axis=1)
+    assert ups.var() == pytest.approx(n / 4 * (2 * sites - n) / (2 * sites - 1), rel=0.3)
