@@ -20,12 +20,10 @@ from flatray.array.dummy import Merged
 from flatray.array.execute import with_sign
 from flatray.array.indexing import labelled_take
 from flatray.array.spectrum import Spectrum
-from flatray.array.stored import arrange
 from flatray.backend import Array, backend_of
 from flatray.interop.builders import quimb_tensor
 from flatray.interop.lazy_operators import Diagonal, scale_axis
 from flatray.interop.lazy_random import LazyRandom, drawn
-from flatray.linalg.stacks import epsilon, identity
 from flatray.structure.index import Index
 
 
@@ -241,22 +239,6 @@ def reduced_factor(
     options |= {"max_bond": -1 if method == "cholesky" else rank, "cutoff": 0.0}
     split = quimb_tensor().decomp.array_split
     return split(x2, method, absorb=12 if right else -12, **options)[2 if right else 0]
-
-
-def solve(a: FlatArray, b: FlatArray) -> FlatArray:
-    """For the normal equations of a fit. They are singular if a bond's sector exceeds its rank.
-
-    A tiny shift then gives nearly the shortest solution.
-    """
-    try:
-        return linalg.solve(a, b)
-    except np.linalg.LinAlgError:
-        if not a.indices[0].same_space(a.indices[1]):
-            raise
-    a = arrange(a, (0,), (1,))
-    shift = epsilon(a.matrices) ** 0.75 * abs(a).max()
-    unit = a.with_matrices(identity(a.indices[0].sector_size, a.matrices) + 0 * a.matrices)
-    return linalg.solve(a + unit.copy_with() * shift, b)
 
 
 def numpy_svd(x: FlatArray, full_matrices: bool = True, compute_uv: bool = True) -> Array:

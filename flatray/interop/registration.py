@@ -66,7 +66,6 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     # Linear algebra
     "norm_fro": functions.norm,
     "linalg.norm": functions.norm,
-    "linalg.solve": functions.solve,
     "squared_op_to_reduced_factor": functions.reduced_factor,
     "polar_left": functions.polar_left,
     "polar_right": functions.polar_right,

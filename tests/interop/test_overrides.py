@@ -221,13 +221,13 @@ def test_dense_networks_are_left_alone():
         ("magnetization", "local_operator|from_dense"),
         ("partial_trace_to_mpo", "partial_transpose"),
         ("sample_configuration_cluster", "mps.sample"),
-        ("sample_d2bp", "mps.sample"),
         ("compress_all_simple", "`compress_all`"),
         ("contract_d1bp", "contract_boundary"),
         ("contract_l2bp", "D2BP"),
         ("full_simplify", "rank_simplify"),
         ("gauge_all_random", "gauge_all_simple"),
         ("diis=True", "damping"),
+        ('method="tree"', "method='als'"),
     ],
 )
 def test_errors_name_the_way_out(row, way_out):

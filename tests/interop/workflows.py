@@ -352,7 +352,8 @@ def _chain_hamiltonian(kind, length=4):
 def ground_state(kind, variant):
     terms, matrix = _chain_hamiltonian(kind)
     start = kind.mps(length=4).expand_bond_dimension(kind.room(2), rand_strength=0.1)
-    dmrg = getattr(qtn, variant)(fr.mpo_from_terms(terms), bond_dims=kind.room(2), p0=start)
+    mpo = fr.mpo_from_terms(terms).equalize_norms(1.0)
+    dmrg = getattr(qtn, variant)(mpo, bond_dims=kind.room(2), p0=start)
     assert dmrg.solve(tol=1e-10, cutoffs=0.0)
     sector = fr.Index.fused([kind.leg] * 4).charges == kind.charge(4)
     lowest, state = np.linalg.eigvalsh(matrix[np.ix_(sector, sector)])[0], dense(dmrg.state).ravel()
@@ -472,7 +473,12 @@ def cluster_sampling(kind):
 
 @workflow("sample_d2bp")
 def propagation_sampling(kind):
-    bp.sample_d2bp(kind.mps(), seed=0)
+    psi = kind.mps(length=4)
+    first = int(np.flatnonzero(np.diff(kind.leg.charges))[0])
+    psi = psi.isel(dict.fromkeys(psi.site_inds, slice(first, first + 2)))
+    chances = abs(dense(psi)) ** 2
+    states, _, probability = bp.sample_d2bp(psi, tol=1e-12, seed=0)
+    same(probability, chances[tuple(states[name] for name in psi.site_inds)] / chances.sum(), 1e-6)
 
 
 @workflow("compress_all_simple")
@@ -537,7 +543,7 @@ def optimiser(kind):
     same(energy(search.optimize(50), term.to("numpy")), np.linalg.eigvalsh(matrix)[0], 1e-5)
 
 
-@workflow("D2BP", "contract", "damping", "compress", "gauge", "gate")
+@workflow("D2BP", "contract", "damping", "compress", "gauge", "marginal", "gate")
 def belief_propagation(kind, variant):
     psi = 1.5 * kind.mps()
     if variant in ("contract", "damping"):
@@ -547,6 +553,11 @@ def belief_propagation(kind, variant):
         same(bp.compress_d2bp(psi, max_bond=kind.room(2)), psi, 1e-6)
     elif variant == "gauge":
         same(psi.gauge_all_belief_propagation(), psi, 1e-6)
+    elif variant == "marginal":
+        messages = bp.D2BP(psi)
+        messages.run(tol=1e-12)
+        chances = (abs(dense(psi)) ** 2).sum(axis=(0, 2, 3, 4)) / 2.25
+        same(messages.compute_marginal("k1"), chances, 1e-6)
     else:
         messages = bp.D2BP(psi)
         messages.run()
@@ -615,18 +626,30 @@ def boundary_l2bp(kind, variant):
 
 @workflow('mode="local-fit"')
 def local_fit(kind):
-    psi = kind.peps((1, 4))
-    changed = psi.copy()
-    changed._compress_between_tids(1, 2, max_bond=kind.room(1), mode="local-fit")
-    same(changed, psi, 1e-5)
+    psi = kind.peps()
+    same(psi.compress_all(mode="local-fit", max_bond=kind.room(1)), psi, 1e-5)
+
+
+def _fitted(kind, start, target, **options):
+    """The start gets sectors above their rank, and so a singular metric."""
+    start.expand_bond_dimension(4 * kind.order, rand_strength=0.1)
+    same(start.fit(target, steps=20, **options), target, 1e-5)
 
 
 @workflow("fit")
 def least_squares(kind):
-    psi, start = (kind.peps((1, 4), seed) for seed in (0, 1))
-    if isinstance(kind, Untidy):  # Each seed has other bonds.
-        start = start.expand_bond_dimension(3 * kind.order, rand_strength=0.1)
-    same(start.fit(psi, steps=20), psi, 1e-5)
+    psi = kind.mps(length=4)
+    _fitted(kind, kind.mps(1, length=4), psi)
+    _fitted(kind, kind.mps(1, length=4).H, psi.H)
+    elsewhere = tuple((site + 1) % 4 for site in kind.charged)
+    _fitted(kind, dataclasses.replace(kind, charged=elsewhere).mps(1, length=4), psi)
+    mpo = fr.mpo_from_terms(_chain_hamiltonian(kind, 3)[0])
+    same(mpo.fit(2 * mpo, steps=3), 2 * dense(mpo), 1e-5)
+
+
+@workflow('method="tree"', "tree")
+def tree_fit(kind, variant):
+    _fitted(kind, kind.mps(1, length=4), kind.mps(length=4), method=variant)
 
 
 @workflow('method="lu"', "lu", "rsvd", "svds", "isvd")

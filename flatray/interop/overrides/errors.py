@@ -21,12 +21,6 @@ _CAUSES: dict[str, tuple[str, Callable[[Any], bool], str, str]] = {
     f"{_BP}:contract_d1bp": ("tn", is_flat, *_ALL_ONES),
     f"{_BP}:contract_l1bp": ("tn", is_flat, *_ALL_ONES),
     f"{_BP}:contract_hd1bp": ("tn", is_flat, *_ALL_ONES),
-    f"{_BP}:sample_d2bp": (
-        "tn",
-        is_flat,
-        "reads probabilities from dense arrays, and puts one index on three of them",
-        "Use `mps.sample`, or `flatray_vmc.sample` for a PEPS.",
-    ),
     "quimb.tensor:TensorNetwork.full_simplify": (
         "self",
         is_flat,

@@ -7,14 +7,9 @@ the bond round under environments that it goes on using.
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from flatray import linalg
-from flatray.array.arithmetic import vdot
-from flatray.array.classes import FlatArray
-from flatray.array.spectrum import multiply_diagonal
-from flatray.backend import backend_of, to_numpy
-from flatray.interop.overrides.tensors import as_positive, weights
+from flatray.interop.overrides.fitting import refit
+from flatray.interop.overrides.tensors import weights
 from flatray.interop.patching import is_flat, override
-from flatray.linalg.stacks import epsilon
 
 
 def _needs_new_bond(psi: Any, where: Sequence[Any], size: int | None) -> bool:
@@ -35,15 +30,6 @@ def gate(original: Callable[..., None], update: Any, G: Any, where: Sequence[Any
     original(update, G, where)
     if splits:
         update._maybe_compute_plaquette_envs(force=True)
-
-
-def _solved(metric: FlatArray, residual: FlatArray, floor: float) -> FlatArray:
-    """The shortest solution for a positive metric. Weights below `floor` count as zeros."""
-    w, u = linalg.eigh((metric + metric.H) / 2)
-    xp = backend_of(w.blocks).xp
-    kept = w.blocks > max(floor, epsilon(w.blocks) ** 0.75) * xp.max(w.blocks)
-    inverse = w.with_blocks(xp.astype(kept, w.blocks.dtype)) / w
-    return u @ multiply_diagonal(u.conj_project().T @ residual, inverse, 0)
 
 
 @override("quimb.tensor.tn2d.tebd:gate_full_update_als", "ket", is_flat)
@@ -75,31 +61,13 @@ def fit_gate(
     kets, bras = ([tn[tag] for tag in tags_plq] for tn in (ket, bra))
     physical = ket.site_inds
 
-    def mirror(i: int) -> None:
-        bras[i].modify(data=kets[i].conj(output_inds=physical).data)
-
     def improve(i: int) -> float:
-        """Refit one site, and return by which share of the norm the misfit fell."""
-        t, names = kets[i], dict(zip(kets[i].inds, bras[i].inds, strict=True))
-        (site,) = (name for name in t.inds if name in physical)
-        ours = [name for name in t.inds if name != site]
-        theirs = [names[name] for name in ours]
         around = [*env.tensors, *bras[:i], *bras[i + 1 :]]
-        metric, wanted = (
-            as_positive(first.contract(*rest, optimize=optimize), [*physical, *ours])
-            for first, *rest in ([*around, *kets[:i], *kets[i + 1 :]], [*around, *target])
-        )
-        matrix, x = metric.to_dense(theirs, ours), t.to_dense(ours, [site])
-        b = wanted.to_dense(theirs, [site])
-        residual = b - matrix @ x
-        step = _solved(matrix, residual, pos_smudge * enforce_pos)
-        fitted = (x + step).unfuse(0) if len(ours) > 1 else x + step
-        t.modify(data=type(t)(fitted, [*ours, site]).transpose(*t.inds).data)
-        mirror(i)
-        return abs(to_numpy(vdot(step, residual) / vdot(x + step, b)).item())
+        surroundings = [*around, *kets[:i], *kets[i + 1 :]], [*around, *target]
+        return refit(kets[i], bras[i], surroundings, physical, pos_smudge * enforce_pos, optimize)
 
-    for i in range(len(kets)):
-        mirror(i)
+    for ours, theirs in zip(kets, bras, strict=True):
+        theirs.modify(data=ours.conj(output_inds=physical).data)
     for _ in range(steps):
         if sum(improve(i) for i in range(len(kets))) < tol:
             break

@@ -1,4 +1,4 @@
-"""Loop corrections to belief propagation. quimb flattens its messages, which loses their legs."""
+"""Marginals and loop corrections of belief propagation. quimb reads messages as dense arrays."""
 
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 
 from flatray.array import wires
 from flatray.array.contract import contract, tensordot
+from flatray.array.diagonal import diagonal
 from flatray.interop.builders import quimb_tensor
 from flatray.interop.patching import is_flat, override
 
@@ -32,6 +33,27 @@ def normalize_pairs(original: Callable[..., None], bp: Any) -> None:
             root = abs(tensordot(_flipped(a, 0), b, ((0, 1), (0, 1)))) ** 0.5
             messages[left], messages[right] = a / root, b / root
     bp.messages = messages  # Setting them clears what quimb has cached.
+
+
+@override(f"{_D2BP}.compute_marginal", "self", _on_flat_arrays, guards_signs=True)
+def marginal(original: Callable[..., Any], bp: Any, ind: str) -> Any:
+    """The probabilities of the positions of one open leg, as an array of the backend."""
+    (tid,) = bp.tn.ind_map[ind]
+    other = quimb_tensor().rand_uuid()
+    rho = bp.get_cluster_norm([tid], {ind: other}).contract(all, output_inds=(ind, other))
+    chances = abs(diagonal(rho.data))
+    return (chances / chances.sum()).to_dense()
+
+
+@override("quimb.tensor.belief_propagation:sample_d2bp", "tn", is_flat)
+def sample(original: Callable[..., Any], tn: Any, *args: Any, **options: Any) -> Any:
+    """After each draw quimb starts all messages afresh, but would converge only the nearest."""
+    if any(tn.ind_size(name) != 2 for name in options.get("output_inds") or tn.outer_inds()):
+        raise ValueError(
+            "quimb's `sample_d2bp` takes only sites of two states. Use `mps.sample`, or "
+            "`flatray_vmc.sample` for a PEPS."
+        )
+    return original(tn, *args, **options | {"local_convergence": False})
 
 
 def _excitation(left: Any, right: Any) -> Any:

@@ -83,7 +83,7 @@ def distance(
     return original(a, b, xAA, xAB, xBB, method, normalized, output_inds, **options)
 
 
-@override("quimb.tensor.tensor_core:tensor_balance_bond", "t1", is_fermionic)
+@override("quimb.tensor.tensor_core:tensor_balance_bond", "t1", is_flat)
 def balance_bond(original: Callable[..., Any], t1: Any, t2: Any, smudge: float = 1e-6) -> None:
     (bond,) = t1.bonds(t2)
     ours, theirs = ((weights(t, bond) + smudge) ** 0.25 for t in (t1, t2))

@@ -247,6 +247,15 @@ def test_default_states_fit_default_terms(ansatz, model):
     assert update.state.compute_local_expectation_exact(terms) < exact
 
 
+def test_a_peps_without_symmetry_takes_the_full_update():
+    tn = cases.peps(cases.spins((2, 2))).to_quimb()
+    same(tn.balance_bonds(), tn)
+    terms = qtn.LocalHam2D(2, 2, H2=fr.hamiltonian_terms("heisenberg", tn.gen_bond_coos()))
+    update = qtn.FullUpdate(tn, terms, D=4, chi=16, contract_optimize="greedy", progbar=False)
+    update.evolve(12, tau=0.3)
+    assert -2 < update.energy < -1.8
+
+
 def test_a_chain_of_spins_goes_on_in_quimb():
     H = fv.heisenberg(fv.Square((1, 6)), h_x=1e-14)  # A field frees the magnetisation.
     psi = cases.mps(H, range(6))
