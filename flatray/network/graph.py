@@ -147,7 +147,8 @@ class Network:
         inputs = [tuple(map(leg_name, own)) for own in self.bonds_of]
         sizes = {leg_name(k): max(size, 2) for k, size in enumerate(self.sizes)}
         # Seeded, and never the optional compiled search: every rank must sweep in one order.
-        search = cotengra.RandomGreedyOptimizer(_PATH_TRIALS, seed=0, accel=False, parallel=False)
+        trials = max(1, min(_PATH_TRIALS, 2**12 // len(inputs)))  # A trial grows with the sites.
+        search = cotengra.RandomGreedyOptimizer(trials, seed=0, accel=False, parallel=False)
         if len(self.bonds) < len(inputs):
             # Without loops, always taking the smallest result works inwards from the ends.
             search = cotengra.GreedyOptimizer(costmod=1e-3, accel=False)

@@ -131,8 +131,12 @@ def annealed(
     sampler = MarkovChains(psi, hamiltonian, options, 1)
     sampler.callback = callback or sampler.callback
     sampler.fit(sampler.bytes_of(psi), {}, psi)
+    return annealed_from(sampler, psi, None)
+
+
+def annealed_from(sampler: MarkovChains, psi: State, start: Any, sweeps: int = 0) -> np.ndarray:
     burn = _BurnIn(sampler, psi, 0)
-    return burn.anneal(sampler.start(psi, None, 0), burn.usual)
+    return burn.anneal(sampler.start(psi, start, 0), sweeps or burn.usual)
 
 
 class _BurnIn:

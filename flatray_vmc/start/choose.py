@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -29,6 +29,7 @@ from flatray_vmc.start.tensors import (
 )
 from flatray_vmc.start.topology import Topology
 from flatray_vmc.start.update import SimpleUpdate, Stage
+from flatray_vmc.start.update_state import SimpleUpdateState
 from flatray_vmc.start.warm import random_peps
 from flatray_vmc.states.peps import PEPS
 from flatray_vmc.states.protocol import State
@@ -41,6 +42,14 @@ NOISE = 0.01
 _BYTES_PER_ENTRY = 24
 
 AnyState = TypeVar("AnyState", bound=State)
+
+
+class Sizes(NamedTuple):
+    """Of the bonds: while the starts are compared, while the best evolves on, and at the end."""
+
+    ranked: Sequence[int]
+    evolved: Sequence[int]
+    final: Sequence[int]
 
 
 def simple_update(
@@ -103,13 +112,13 @@ def simple_update(
         legs = np.where(inner_legs(shape), bond_dim if final else search_dim, 1)
         arrays = [x.reshape(*sizes, -1) for x, sizes in zip(arrays, legs, strict=True)]
         psi = neutral_peps(space, arrays, physical, where, chi if final else "auto")
-        # Half the usual chi is enough to rank the starts.
-        return psi.with_chi(2 * search_dim) if psi.is_costly and not final else psi
+        # A small chi is enough to rank the starts.
+        return psi.with_chi(max(search_dim, 2 * order, 4)) if psi.is_costly and not final else psi
 
     callback = callback or (lambda: None)
     update = SimpleUpdate(terms, physical, patterns, seed, [search_dim] * bonds, threads)
     update.run(SEARCH, callback)
-    sizes = [evolved] * bonds, [bond_dim] * bonds
+    sizes = Sizes([search_dim] * bonds, [evolved] * bonds, [bond_dim] * bonds)
     return best_start(update, sizes, build, place, seed, noise, callback)
 
 
@@ -147,29 +156,34 @@ def square_topology(shape: tuple[int, int]) -> Topology:
 
 def best_start(
     update: SimpleUpdate,
-    sizes: tuple[Sequence[int], Sequence[int]],
+    sizes: Sizes,
     build: Callable[[list[np.ndarray], Place, bool], AnyState],
     place: Place,
     seed: int,
     noise: float,
     callback: Callable[[], object],
 ) -> AnyState:
-    """The start of lowest energy, which evolves on at `sizes[0]` and ends with `sizes[1]`.
+    """The start of lowest energy, which evolves on if its bonds are to grow.
 
     `build` makes a state of dense tensors, and is told whether it is the result or a candidate.
     """
 
-    def finished(start: int, where: Place, final: bool) -> AnyState:
-        arrays, rng = update.state.arrays(start), np.random.default_rng(seed)
+    def finished(state: SimpleUpdateState, start: int, where: Place, final: bool) -> AnyState:
+        arrays, rng = state.arrays(start), np.random.default_rng(seed)
         return build([with_noise(x, noise, rng, where.dtype) for x in arrays], where, final)
 
-    hamiltonian = update.terms.hamiltonian
-    host = checked_place(hamiltonian, "numpy", None, None)
-    candidates = [finished(start, host, False) for start in range(len(update.state.weights))]
-    best = select_by_energy(candidates, hamiltonian, seed, update.state.threads, callback)
+    hamiltonian, starts = update.terms.hamiltonian, list(range(len(update.state.weights)))
+    best = 0
+    if starts[1:]:
+        host = checked_place(hamiltonian, "numpy", None, None)
+        cut = update.state.resized(sizes.ranked, starts)
+        states = [finished(cut, start, host, False) for start in starts]
+        best = select_by_energy(
+            states, update.probabilities(), hamiltonian, seed, cut.threads, callback
+        )
     searched = update.state.sizes
-    update.keep([best], update.affordable(sizes[0]))
+    update.keep([best], update.affordable(sizes.evolved))
     if update.state.sizes != searched:
         update.run(GROWTH, callback)
-    update.keep([0], sizes[1])
-    return finished(0, place, True)
+    update.keep([0], sizes.final)
+    return finished(update.state, 0, place, True)

@@ -2,11 +2,12 @@
 
 import math
 from collections import defaultdict
-from functools import reduce
+from functools import lru_cache, reduce
 
 import numpy as np
 
 from flatray import Index
+from flatray.sites import Site
 from flatray_vmc.physics import Hamiltonian
 from flatray_vmc.physics.terms import Factor, Move, Term, Terms, dense_matrix, move_of
 from flatray_vmc.start.clusters import ClusterGate
@@ -120,12 +121,11 @@ class SplitHamiltonian:
                 parts.setdefault(group, {})[term] = value * weight / sum(holders.values())
 
     def _matrix(self, sites: Sites, terms: Terms) -> np.ndarray:
-        local = self.space.sites
-        matrix = np.zeros([math.prod(local[i].dim for i in sites)] * 2, complex)
+        local = tuple(self.space.sites[i] for i in sites)
+        matrix = np.zeros([math.prod(site.dim for site in local)] * 2, complex)
         for term, value in terms.items():
-            factors = {factor.site: factor for factor in term}
-            padded: Term = tuple(factors.get(i, Factor(i, 0, (1,) * local[i].dim)) for i in sites)
-            matrix += value * dense_matrix(padded, local)
+            moved = tuple(x._replace(site=sites.index(x.site)) for x in term)
+            matrix += value * _on_few_sites(moved, local)
         matrix = common_leg(self.space).of_matrix(sites, matrix)
         return matrix.real if self.hamiltonian.is_real else matrix
 
@@ -139,6 +139,14 @@ class SplitHamiltonian:
                 ClusterGate(gate, sites, self._trees[sites], physical, self.space.fermionic)
             )
         return gates
+
+
+@lru_cache(64)
+def _on_few_sites(term: Term, sites: tuple[Site, ...]) -> np.ndarray:
+    """A lattice repeats the same few."""
+    own = {factor.site: factor for factor in term}
+    padded = (own.get(i, Factor(i, 0, (1,) * site.dim)) for i, site in enumerate(sites))
+    return dense_matrix(tuple(padded), sites)
 
 
 def _scale(terms: Terms, graph: Topology) -> float:

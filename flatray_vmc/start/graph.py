@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import itertools
 import math
+import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,8 +14,16 @@ import numpy as np
 from flatray import FlatArray, Index, from_dense
 from flatray.backend import Place
 from flatray.network.graph import Bond, Network
+from flatray_vmc.parallel import world
 from flatray_vmc.physics import Graph, Hamiltonian, Space, Square
-from flatray_vmc.start.choose import NOISE, best_start, check_memory, checked_cut, checked_threads
+from flatray_vmc.start.choose import (
+    NOISE,
+    Sizes,
+    best_start,
+    check_memory,
+    checked_cut,
+    checked_threads,
+)
 from flatray_vmc.start.gates import SplitHamiltonian
 from flatray_vmc.start.legs import common_leg, physical_leg, site_charges, site_legs
 from flatray_vmc.start.patterns import graph_patterns, with_omissions
@@ -30,6 +40,9 @@ STAGES = (Stage(0.1, 4, pinned=True), Stage(0.1, 56), Stage(0.04, 6), Stage(0.01
 """Longer than on a PEPS, because holes take long to spread along a chain."""
 SEARCH_BOND_DIM = 16
 """More than a PEPS's, as a chain has fewer bonds. Clusters, which are dear, halve it."""
+
+_MOST_WORK, _RANKING_WORK = 2**33, 2**22
+"""Multiply-adds of one amplitude: of any start state, and of those that are compared."""
 
 AnyGraph = TypeVar("AnyGraph", bound=GraphState)
 
@@ -163,7 +176,38 @@ def _network(space: Space, bonds: tuple[Bond, ...], bond_dim: int, symmetry: int
     legs, charges = site_legs(space, order), site_charges(space, order)
     network = Network(bonds, sizes, legs, charges, space.fermionic)
     check_width(network)
+    if (work := _work(network)) > _MOST_WORK:
+        raise ValueError(
+            f"One amplitude of this network takes {work:.0e} multiply-adds, so a step of an "
+            "optimisation would take hours. Lower bond_dim, or use fewer bonds. On a square "
+            "lattice, periodic too, use a PEPS: `simple_update`, or state.ansatz = 'peps'."
+        )
     return network
+
+
+def _work(network: Network) -> float:
+    """The multiply-adds of one amplitude. Each leg of a product is on two of its three tensors."""
+    sizes, products = network.tree.sizes, network.tree.children.items()
+    return sum(math.sqrt(sizes[k] * sizes[a] * sizes[b] / network.order) for k, (a, b) in products)
+
+
+def _ranking_sizes(network: Network, cap: int) -> list[int]:
+    """Bonds of at most `cap`, and small enough to sample in seconds if they can be."""
+    cap = min(cap, max(network.sizes, default=0))
+    while True:
+        sizes = tuple(min(size, cap) for size in network.sizes)
+        work = _work(network if sizes == network.sizes else replace(network, sizes=sizes))
+        if work <= _RANKING_WORK or (cap := cap - network.order) < 2:
+            break
+    if work > 8 * _RANKING_WORK and world().is_root:
+        warnings.warn(
+            f"One amplitude of this network takes at least {work:.0e} multiply-adds, so comparing "
+            "the starts will take minutes or more, and so will each step. On a square lattice, a "
+            "PEPS is far cheaper.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+    return list(sizes)
 
 
 def _start(
@@ -195,6 +239,9 @@ def _start(
     patterns = with_omissions(graph_patterns(space, graph, leg.order), terms.kinds)
     cap = SEARCH_BOND_DIM // 2 if terms.kinds else SEARCH_BOND_DIM
     cap += -cap % leg.order
+    ranked = _ranking_sizes(network, cap)
     update = SimpleUpdate(terms, leg, patterns, seed, [min(size, cap) for size in evolved], threads)
     update.run(STAGES, callback)
-    return best_start(update, (evolved, network.sizes), state, place, seed, NOISE, callback)
+    return best_start(
+        update, Sizes(ranked, evolved, network.sizes), state, place, seed, NOISE, callback
+    )

@@ -1,71 +1,120 @@
-"""The choice among start states, by their energy."""
+"""The choice among start states, by their energy.
 
-from collections import defaultdict
+A ranking needs far less than a measurement. The walkers begin where each state's own densities put
+them, inside its order, so a short annealing settles them on a lattice of any size.
+"""
+
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from flatray.backend import to_numpy
+from flatray_vmc.execution import Batch
+from flatray_vmc.execution.chunks import Chunk
 from flatray_vmc.parallel import world
-from flatray_vmc.physics import Hamiltonian, exact_expectation
-from flatray_vmc.sampling import Estimate, NumericalFault, Sampling, sampled_energy
-from flatray_vmc.sampling.burn_in import annealed
+from flatray_vmc.physics import Hamiltonian, Space, exact_expectation
+from flatray_vmc.sampling import MarkovChains, NumericalFault, Sampling
+from flatray_vmc.sampling.burn_in import annealed_from
+from flatray_vmc.sampling.journal import resumable
+from flatray_vmc.sampling.sampler import fault_at
+from flatray_vmc.sampling.streams import Purpose, Stream
 from flatray_vmc.states import State
 
-RACE = (256, 768)
-"""The new samples per start in each round of the choice."""
 RACING_WALKERS = 64
+ANNEALING, SETTLING = 8, 2
+"""Sweeps before the first sample."""
+RACE = (4, 12)
+"""The new samples per walker in each round of the choice."""
+_PAIRINGS = 24
 MAX_SUMMED = 4096
 """Up to this many configurations, summing over all of them is cheaper than sampling."""
 
 
 def select_by_energy(
     states: Sequence[State],
+    probabilities: np.ndarray,
     hamiltonian: Hamiltonian,
     seed: int,
     threads: int,
     callback: Callable[[], object],
 ) -> int:
-    """The state of lowest energy. Those that a few samples cannot tell from it get more."""
+    """The state of lowest energy. Those that a few samples cannot tell from it get more.
+
+    All have one structure. `probabilities` are roughly those of (states, sites, local states).
+    """
     space, running = hamiltonian.space, list(range(len(states)))
     if space.size <= MAX_SUMMED:
         return world().broadcast(min(running, key=lambda k: _summed_energy(states[k], hamiltonian)))
-    walkers: dict[int, np.ndarray] = {}
-    rounds: dict[int, list[Estimate]] = defaultdict(list)
-    for number, samples in enumerate(RACE):
-        if len(running) == 1:
-            break
-        options = Sampling(
-            samples=samples, walkers=RACING_WALKERS, burn_in=2, seed=seed ^ number, threads=threads
-        )
-        energies: dict[int, tuple[float, float]] = {}
+    options = Sampling(samples=RACING_WALKERS, walkers=RACING_WALKERS, seed=seed, threads=threads)
+    sampler = MarkovChains(states[0], hamiltonian, options, 1)
+    sampler.fit(max(map(sampler.bytes_of, states)), {}, states[0])
+    sampler.callback = callback
+    # The squares leave fewer defects in an order, which the walkers would take long to heal.
+    configs = world().broadcast([typical(space, x**2, seed) for x in probabilities])
+    sums, done = np.zeros((len(states), RACING_WALKERS)), 0
+    for count in RACE:
+        positions, done = range(done, done + count), done + count
         for k in running:
             try:
-                if k not in walkers:
-                    walkers[k] = annealed(states[k], hamiltonian, options, callback)
-                found = sampled_energy(
-                    states[k], hamiltonian, options, start=walkers[k], callback=callback
-                )
+                _add_samples(sampler, states[k], positions, configs[k], sums[k])
             except NumericalFault:
-                if not energies and k == running[-1]:
+                sums[k] = np.nan
+                if np.isnan(sums[running]).all():
                     raise
-            else:
-                rounds[k].append(found)
-                energies[k] = _pooled(rounds[k])
-            callback()
+        means, errors = sums.mean(axis=1) / done, sums.std(axis=1) / done / RACING_WALKERS**0.5
         # One rare, large local energy must not make a poor state win.
-        running = sorted(energies, key=lambda k: energies[k][0] + 2 * energies[k][1])
-        best, error = energies[running[0]]
-        running = [
-            k for k in running[:3] if energies[k][0] - best <= 2 * np.hypot(energies[k][1], error)
-        ] or running[:1]
+        bounds = np.nan_to_num(means + 2 * errors, nan=np.inf)
+        best, *others = sorted(running, key=bounds.__getitem__)[:3]
+        close = means - means[best] <= 2 * np.hypot(errors, errors[best])
+        if len(running := [best, *(k for k in others if close[k])]) == 1:
+            break
     return running[0]
 
 
-def _pooled(estimates: Sequence[Estimate]) -> tuple[float, float]:
-    """The mean and the error of all their samples."""
-    counts, means, errors = np.transpose([(x.samples, x.mean, x.error) for x in estimates])
-    return counts @ means / counts.sum(), float(np.linalg.norm(counts * errors) / counts.sum())
+def typical(space: Space, probabilities: np.ndarray, seed: int) -> np.ndarray:
+    """Walkers in the sector whose sites follow `probabilities` (sites, dim) and nothing else.
+
+    They begin at random. Then the sites are paired at random again and again, and each pair draws
+    anew among its joint states with the same numbers.
+    """
+    rng, sites, dim = np.random.default_rng(seed), space.n_sites, space.dim
+    configs = space.random(rng.random((RACING_WALKERS, sites)))
+    weights = (probabilities.clip(0) + 1e-12) * space.exists
+    joint = np.indices((dim, dim)).reshape(2, -1).T
+    for _ in range(_PAIRINGS if sites > 1 else 0):
+        pairs = rng.permutation(sites)[: sites - sites % 2].reshape(-1, 1, 2)
+        labels = space.sector_labels(pairs, joint)
+        codes = labels @ rng.integers(2**62, size=labels.shape[-1])  # Equal where those are.
+        own = codes[np.arange(len(pairs)), configs[:, pairs[:, 0]] @ (dim, 1)]
+        products, draws = weights[pairs, joint].prod(axis=2), rng.random(own.shape)
+        for walker, code, draw in zip(configs, own, draws, strict=True):
+            ends = np.cumsum(products * (codes == code[:, None]), axis=1)
+            walker[pairs[:, 0]] = joint[(ends <= draw[:, None] * ends[:, -1:]).sum(axis=1)]
+    return configs
+
+
+def _add_samples(
+    sampler: MarkovChains, psi: State, positions: range, configs: np.ndarray, sums: np.ndarray
+) -> None:
+    """Move the walkers `configs` on, and add their local energies to `sums`."""
+    stream, own = Stream(sampler.options.seed, Purpose.MEASURE), np.zeros(len(sampler.own))
+
+    def visit(batch: Batch, chunk: Chunk, position: int) -> np.ndarray:
+        if position >= SETTLING:
+            own[chunk.own] += sampler.local_energies(batch).values[: len(chunk.walkers), 0].real
+        return np.isfinite(own[chunk.own])
+
+    if not positions.start:
+        configs[...] = annealed_from(sampler, psi, configs, ANNEALING)
+    sweeps = range(positions.start and positions.start + SETTLING, positions.stop + SETTLING)
+    for piece in resumable([sweeps], (psi.parameters, stream), [configs, sums]):
+        configs[...], _, faulty = sampler.advance(
+            psi, configs, stream, piece, visit, jumps=False, sums=[own]
+        )
+        if faulty.any():
+            raise fault_at(configs, faulty)
+        sums += sampler.ranks.gather(own)
+        sampler.callback()
 
 
 def _summed_energy(psi: State, hamiltonian: Hamiltonian) -> float:

@@ -67,6 +67,14 @@ class SimpleUpdate:
         self._pins, self._potentials = self._pins[starts], self._potentials[starts]
         self._omitted = self._omitted[starts]
 
+    def probabilities(self) -> np.ndarray:
+        """Of each site's own states, (starts, sites, dim), with the weights as its environment."""
+        space, common = self.terms.space, np.einsum("aiss->ais", self.state.densities()).real
+        own = np.zeros((len(common), *space.exists.shape))
+        for site, positions in enumerate(self._leg.positions):
+            own[:, site, : len(positions)] = common[:, site, positions]
+        return own
+
     def affordable(self, sizes: Sequence[int]) -> list[int]:
         """These sizes, capped if the clusters would take too long, but at least the present."""
         state, cap = self.state, max(sizes, default=0)

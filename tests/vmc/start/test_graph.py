@@ -15,6 +15,8 @@ from flatray_vmc.physics import (
     ising,
     t_v,
 )
+from flatray_vmc.sampling.moves import MetropolisRule
+from flatray_vmc.start import choose
 from flatray_vmc.start.graph import blank_graph, blank_mps, graph_start, mps_start
 from tests.vmc.states.cases import amplitudes
 
@@ -85,3 +87,25 @@ def test_bad_input_is_refused_before_the_work(shape, options, message):
     H = hubbard(Square(shape), U=4, n_up=2, n_down=2)
     with pytest.raises(ValueError, match=message):
         graph_start(H, callback=pytest.fail, **options)
+
+
+def test_a_network_whose_steps_take_hours_is_refused_with_the_cheaper_way():
+    H = heisenberg(Square((6, 6), (True, True)))
+    with pytest.raises(ValueError, match=r"e\+10 multiply-adds.*use a PEPS"):
+        graph_start(H, bond_dim=4, callback=pytest.fail)
+
+
+def test_wide_networks_are_compared_with_smaller_bonds(monkeypatch):
+    seen = []
+    monkeypatch.setattr(choose, "select_by_energy", lambda states, *_: seen.extend(states) or 0)
+    assert graph_start(heisenberg(Square((4, 4), (True, True))), bond_dim=4).bond_dim == 4
+    assert {psi.bond_dim for psi in seen} == {3}
+    with pytest.warns(RuntimeWarning, match="will take minutes"), pytest.raises(ZeroDivisionError):
+        graph_start(heisenberg(Square((8, 8), (True, True))), bond_dim=2, callback=lambda: 1 / 0)
+
+
+def test_the_sweeps_of_the_comparison_do_not_grow_with_the_chain(monkeypatch):
+    sweeps, sweep = [], MetropolisRule.sweep
+    monkeypatch.setattr(MetropolisRule, "sweep", lambda *x: sweeps.append(len(x[1])) or sweep(*x))
+    mps_start(heisenberg(Square((1, 32))), bond_dim=2, threads=1)
+    assert 0 < sum(sweeps) <= 3 * 64 * 26

@@ -3,6 +3,7 @@ from functools import partial
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.stats
 
 from flatray.backend import Place, place_of, to_numpy
 from flatray_vmc.memory import MemoryBudgetError
@@ -11,6 +12,7 @@ from flatray_vmc.physics import (
     Hamiltonian,
     Operator,
     SiteOperators,
+    Space,
     Square,
     exact_energy,
     exact_expectation,
@@ -21,8 +23,8 @@ from flatray_vmc.physics import (
     t_j,
     t_v,
 )
-from flatray_vmc.sampling import Sampling, sampled_energy
-from flatray_vmc.start import choose, grow, random_peps, simple_update
+from flatray_vmc.sampling import NumericalFault, Sampling, sampled_energy
+from flatray_vmc.start import choose, grow, random_peps, selection, simple_update
 from flatray_vmc.start.choose import square_topology
 from flatray_vmc.start.gates import SplitHamiltonian, exponentials
 from flatray_vmc.start.graph import mps_start
@@ -303,3 +305,31 @@ def test_truncation_keeps_the_largest_singular_values():
 def test_only_large_doped_lattices_start_along_z_alone(shape, each, turned):
     space = hubbard(Square(shape), U=8, n_up=each, n_down=each).space
     assert any(pattern.in_plane for pattern in all_patterns(space, 2)) == turned
+
+
+def test_typical_walkers_follow_the_sites_probabilities_within_the_sector():
+    space = Space(Square((1, 3)), ["spinful", "t-j", "spin"], n=2)
+    weights = np.random.default_rng(0).random((3, 4)) + 0.2
+    configs = space.enumerate()
+    expected = weights[range(3), configs].prod(axis=1)
+    drawn = np.concatenate([selection.typical(space, weights, seed) for seed in range(40)])
+    seen, counts = np.unique(drawn, axis=0, return_counts=True)
+    np.testing.assert_array_equal(seen, configs)
+    assert scipy.stats.chisquare(counts, expected * len(drawn) / expected.sum()).pvalue > 1e-3
+
+
+def test_the_race_finds_the_lowest_state_and_survives_a_broken_one(monkeypatch):
+    monkeypatch.setattr(selection, "MAX_SUMMED", 0)
+    H = heisenberg(Square((2, 4)))
+    states = [simple_update(H, bond_dim=2, starts=1, noise=x) for x in (0.5, 0.01, 0.3)]
+    assert np.argmin([energy(psi, H) for psi in states]) == 1
+    broken = states[0].with_parameters(states[0].parameters)
+    broken.parameters.flags.writeable = True
+    broken.parameters[:] = np.nan
+
+    def chosen(states):
+        return selection.select_by_energy(states, np.ones((len(states), 8, 2)), H, 0, 1, lambda: 0)
+
+    assert chosen([broken, *states]) == 2
+    with pytest.raises(NumericalFault):
+        chosen([broken, broken])

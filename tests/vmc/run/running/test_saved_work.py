@@ -60,7 +60,7 @@ def in_launches(pieces, *words):
     return said
 
 
-@pytest.mark.parametrize("pieces", [13, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("pieces", [9, pytest.param(1, marks=pytest.mark.slow)])
 def test_every_phase_goes_on_without_repeating_work(tmp_path, work, pieces):
     (file := tmp_path / "run.toml").write_text(EVERY_PHASE)
     run(file, tmp_path / "whole")
