@@ -77,7 +77,8 @@ class Comparison:
                 )
             values, rows[:, 3], *_ = self._blur(larger, draws)
             rows[:, 2] = values[:, 0].real
-        rows[:, 0], rows[:, 1], rows[:, 4] = found.values[:, 0].real, found.weights, large - small
+        rows[:, 0], rows[:, 1] = found.values[:, 0].real, found.weights
+        rows[:, 4] = np.where(small > -np.inf, large - small, small)  # Hot chains visit zeros.
         rows = rows[: len(weights)]
         rows[:, 5] = weights
         self.rows[chunk.own, position] = rows

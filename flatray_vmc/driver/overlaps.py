@@ -88,7 +88,7 @@ def sampled_overlap(
         for x, own in zip(states, seeds, strict=True)
     ]
     (a, log_a), (b, log_b) = (map(in_double, x.log_amplitude(np.vstack(configs))) for x in states)
-    half = np.clip(log_b - log_a, -300, 300)
+    half = np.clip(log_b.clip(-1e30) - log_a.clip(-1e30), -300, 300)
     half -= scipy.optimize.brentq(lambda c: np.tanh(half - c).sum(), -301, 301)
     balance, sizes = np.tanh(half), 1 / np.cosh(half)
     terms = a.conj() * b * sizes

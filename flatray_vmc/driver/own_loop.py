@@ -21,7 +21,7 @@ from flatray_vmc.sampling import Sampling, SamplingWarning, check_space
 from flatray_vmc.sampling.burn_in import warm_up
 from flatray_vmc.sampling.local import LocalValues
 from flatray_vmc.states import State
-from flatray_vmc.wavefunction.duck_typing import as_state
+from flatray_vmc.wavefunction.duck_typing import as_given, as_state
 from flatray_vmc.wavefunction.factored import expanded, spread
 
 
@@ -58,7 +58,7 @@ class Sampler:
         `psi` must be close to the last one, as after a step of an optimisation.
         """
         psi, configs = check_space(psi, self._hamiltonian), self.configs
-        kind = type(psi), psi.parameters.shape, psi.amplitude_place, psi.chi
+        kind = type(as_given(psi)), psi.parameters.shape, psi.amplitude_place, psi.chi
         if kind != self._kind:
             chains = sampling.MarkovChains(psi, self._hamiltonian, self._options, OPTIMIZING_LENGTH)
             self._chains, self._plan = chains, plan_steps(psi, chains, self._optimizer)
@@ -78,7 +78,9 @@ def _batches(psi: State, configs: Any, kernels: Kernels) -> Iterator[Batch]:
         raise ValueError(f"Give one or more configurations, all of them in {psi.space}.")
     for chunk in np.array_split(configs, -(-len(configs) // max(64, psi.best_chunk()))):
         batch = Batch(executor, chunk)
-        if not (finite := np.isfinite(batch.log_abs())).all():
+        # The walks of a symmetrised state may have its zeros lifted.
+        log_abs = to_numpy(psi.log_amplitude(chunk)[1]) if psi.has_zeros else batch.log_abs()
+        if not (finite := np.isfinite(log_abs)).all():
             raise ValueError(
                 f"The amplitude of {chunk[finite.argmin()].tolist()} is zero or not finite, and "
                 "this value divides by it. Leave that configuration out."

@@ -1,5 +1,6 @@
 """The one place that decides how a state's walks are run."""
 
+from collections.abc import Callable
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
@@ -58,4 +59,21 @@ def log_amplitudes(psi: State, configs: Any, kernels: str, memory: int | str | N
     executor = choose_executor(psi, kernels, fitting)
     if not len(configs):
         return psi.parameters[:0], backend.xp.abs(psi.parameters[:0])
-    return executor.amplitudes_of(configs, fitting)
+    return zero_outside(psi, configs, lambda inside: executor.amplitudes_of(inside, fitting))
+
+
+def zero_outside(
+    psi: State, configs: np.ndarray, amplitudes: Callable[[np.ndarray], Amplitudes]
+) -> Amplitudes:
+    """A state is projected on its sector, and `amplitudes` gets no configuration outside it.
+
+    While the particle numbers are only a guess, any sector may yet become the state's.
+    """
+    space = psi.space
+    if not space.fixed or psi.guessed_filling or (inside := space.contains(configs)).all():
+        return amplitudes(configs)
+    stand_in = configs[inside][:1] if inside.any() else space.example
+    phase, log_abs = amplitudes(np.where(inside[:, None], configs, stand_in))
+    xp, inside = backend_of(log_abs).xp, backend_of(log_abs).like(inside, log_abs)
+    nothing = xp.zeros_like(phase), xp.full_like(log_abs, -np.inf)
+    return xp.where(inside, phase, nothing[0]), xp.where(inside, log_abs, nothing[1])

@@ -70,7 +70,7 @@ class Blur:
                 self._mend(batch, found, on_node[start : start + batch.size])
         # A zero that no parameter lifts counts for nothing. Any other NaN is a fault.
         if (zero := ~np.isfinite(found.excess)).any():
-            zero &= batch.log_abs() < origins.log_abs() - 10
+            zero &= batch.log_abs() <= origins.log_abs() - 10  # A hot chain may stand on one too.
         weights = np.where(zero, 0, 1 / (1 + blur * found.excess))
         values = np.where(zero[:, None], 0, found.values)
         return Weighted(values, weights, found.derivatives, batch.held)

@@ -20,6 +20,7 @@ from flatray_vmc.start.tensors import (
 )
 from flatray_vmc.states.peps import PEPS
 from flatray_vmc.validation import real_number
+from flatray_vmc.wavefunction.attributes import uncached
 
 
 def random_peps(
@@ -70,4 +71,5 @@ def grow(
         arrays.append(np.where(is_old, dense, with_noise(dense, noise, rng, place.dtype)))
     physical, charges = [x.indices[-1] for x in old], [x.charge for x in old]
     tensors = site_tensors(psi.space, arrays, physical, charges, place)
-    return PEPS(psi.space, tensors, chi, psi.recipe.method)
+    PEPS.__init__(grown := uncached(psi), psi.space, tensors, chi, psi.recipe.method)
+    return grown

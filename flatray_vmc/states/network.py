@@ -15,6 +15,7 @@ from flatray_vmc.execution import Kernels, in_chunks, log_amplitudes, site_state
 from flatray_vmc.physics import Space
 from flatray_vmc.wavefunction.callbacks import AsCallbacks, CallbackWalk
 from flatray_vmc.wavefunction.state import State
+from flatray_vmc.wavefunction.subclasses import built_in
 
 
 class NetworkState(State):
@@ -29,6 +30,10 @@ class NetworkState(State):
     @property
     def _itemsize(self) -> int:
         return np.dtype(self.working_dtype).itemsize
+
+    def rebuilt(self) -> State:
+        """In our own class, without anything that a subclass has added."""
+        return built_in(type(self)).from_record(self.space, *self.to_record(), self.amplitude_place)
 
     def _take(self, parameters: Array) -> None:
         """Hold these, and drop all that a copy has cached of its original."""
@@ -52,8 +57,8 @@ class NetworkState(State):
     ) -> tuple[Array, Array]:
         """(phase, log|psi|) of configurations (B, sites). A zero amplitude is (0, -inf).
 
-        On torch and JAX "auto" is eager, so that these libraries can differentiate the result.
-        `memory` is the budget, as in `measure`.
+        So is any outside the sector. On torch and JAX "auto" is eager, so that these libraries can
+        differentiate the result. `memory` is the budget, as in `measure`.
         """
         return log_amplitudes(self, configs, kernels, memory)
 

@@ -22,6 +22,7 @@ from flatray_vmc.states.network import NetworkState, own_copy
 from flatray_vmc.states.on_peps import OnPEPS, require_autodiff
 from flatray_vmc.states.peps import PEPS
 from flatray_vmc.validation import one_of, real_number, whole_number
+from flatray_vmc.wavefunction.attributes import uncached
 from flatray_vmc.wavefunction.callbacks import AsCallbacks, FromCallbacks
 from flatray_vmc.wavefunction.recompute import LISTED, STACKED, FullRecomputeWalk
 from flatray_vmc.wavefunction.state import State, WeightScale
@@ -125,14 +126,20 @@ class NeuralPEPS(OnPEPS, NetworkState):
                 "This state has the built-in network. For another correction of its tensors, use "
                 "NeuralPEPS.from_correction(psi.peps, ...)."
             )
-        return self.from_correction(self.peps, correction, self.weights, reach=self.network.reach)
+        reach = self.network.reach
+        plain = NeuralPEPS.from_correction(self.peps, correction, self.weights, reach=reach)
+        return self._remade(self.peps, plain.network, plain.weights)
 
     def with_parameters(self, parameters: Array) -> Self:
         peps, weights = self._split(parameters)
-        return type(self)(peps, *_adapted(self.network, weights, peps))
+        return self._remade(peps, self.network, weights)
+
+    def _remade(self, peps: PEPS, network: ConvNet | Custom, weights: Array) -> Self:
+        NeuralPEPS.__init__(other := uncached(self), peps, *_adapted(network, weights, peps))
+        return other
 
     def _on(self, peps: PEPS) -> Self:
-        return type(self)(peps, *_adapted(self.network, self.weights, peps))
+        return self._remade(peps, self.network, self.weights)
 
     def with_chi(self, chi: int | str, method: str | None = None) -> Self:
         """The same state, contracted with another boundary bond."""

@@ -18,6 +18,7 @@ from flatray_vmc.physics import Space
 from flatray_vmc.states.network import read_only
 from flatray_vmc.states.peps import PEPS
 from flatray_vmc.wavefunction.state import State
+from flatray_vmc.wavefunction.subclasses import overrides
 
 
 def require_autodiff(what: str, backend: str, hint: str = "") -> None:
@@ -37,7 +38,13 @@ class OnPEPS(State):
     chi: int | str
 
     def __init__(self, peps: PEPS, parameters: Array) -> None:
-        self.peps = peps
+        if overrides(peps, "log_amplitude"):
+            raise TypeError(
+                f"{type(peps).__name__} has its own log_amplitude, but a {type(self).__name__} "
+                "takes only the tensors. Give it PEPS(psi.space, psi.tensors), and to keep your "
+                f"change, subclass {type(self).__name__} in the same way."
+            )
+        self.peps, self.guessed_filling = peps, peps.guessed_filling
         """The tensors underneath, as a plain PEPS."""
         self.space, self.parameters = peps.space, read_only(parameters)
 

@@ -45,8 +45,6 @@ class PEPS(NetworkState):
 
     ansatz: ClassVar[str] = "peps"
     chi: int | str
-    guessed_filling = False
-    """Whether `from_quimb` guessed the particle numbers, so that a Hamiltonian's replace them."""
 
     def __init__(
         self,

@@ -34,6 +34,7 @@ from flatray_vmc.states.network import NetworkState
 from flatray_vmc.states.on_peps import OnPEPS, require_autodiff
 from flatray_vmc.states.peps import PEPS
 from flatray_vmc.validation import one_of, whole_number
+from flatray_vmc.wavefunction.attributes import uncached
 
 RECIPE_VERSION = 1
 """Stands for what the options leave open, such as the fit's start and the direction of its passes.
@@ -120,18 +121,24 @@ class TNF(OnPEPS, NetworkState):
 
     def _on(self, peps: PEPS) -> Self:
         compile = self.compile and backend_of(peps.parameters).name == "torch"
-        return type(self)(peps, self.recipe, self.orientation.mirrored, self.row, compile)
+        return self._remade(peps, self, compile)
+
+    def _remade(self, peps: PEPS, like: "TNF", compile: bool) -> Self:
+        other = uncached(self)
+        TNF.__init__(other, peps, like.recipe, like.orientation.mirrored, like.row, compile)
+        return other
 
     def with_compile(self, compile: bool = True) -> Self:
         """The same function, with or without torch.compile."""
-        return type(self)(self.peps, self.recipe, self.orientation.mirrored, self.row, compile)
+        return self._remade(self.peps, self, compile)
 
     def with_chi(self, chi: int | str, method: str | None = None) -> Self:
         """Another function of the same tensors."""
         old = self.recipe
-        return self.from_peps(
+        plain = TNF.from_peps(
             self.peps, chi=chi, method=method or old.method, passes=old.passes, basis=old.basis
-        ).with_compile(self.compile)
+        )
+        return self._remade(self.peps, plain, self.compile)
 
     @cached_property
     def working_dtype(self) -> str:

@@ -18,7 +18,7 @@ from flatray_vmc.states import State
 from flatray_vmc.storage.archive import Archive, DamagedFileError
 from flatray_vmc.storage.atomic import remove_partial_files
 from flatray_vmc.wavefunction.attributes import ATTRIBUTE
-from flatray_vmc.wrappers import ansatz_named
+from flatray_vmc.wrappers.base import recorded, restored
 
 STATE_FILE = "state.npz"
 CHECKPOINTS = ("checkpoint.npz", "checkpoint.previous.npz")
@@ -88,16 +88,12 @@ def read_newest(files: Iterable[Path], warn: Callable[[str], None]) -> tuple[Arc
 
 
 def state_archive(psi: State) -> Archive:
-    if not hasattr(psi, "to_record") or not hasattr(psi, "ansatz"):
-        hint = " If it is a run, pass its `.state`." * hasattr(psi, "state")
-        raise TypeError(f"To be saved, {type(psi).__name__} must be a subclass of State.{hint}")
-    settings, arrays = psi.to_record()
+    saved, arrays = recorded(psi)
     numbers = [x for name, x in arrays.items() if not name.startswith(ATTRIBUTE)]
     description = {
-        "ansatz": psi.ansatz,
+        **saved,
         "dtype": np.result_type(*(x for x in numbers if x.dtype.kind in "fc")).name,
         "space": psi.space.to_dict(),
-        "settings": settings,
     }
     return Archive({"state": description}, {f"state/{name}": x for name, x in arrays.items()})
 
@@ -113,8 +109,7 @@ def state_from(
         sites = lattice_from_dict(saved["space"]["lattice"]).n_sites
         if sites > sum(x.size for x in arrays.values()):
             raise ValueError(f"It claims {sites} sites, but holds fewer numbers than that.")
-        ansatz, space = ansatz_named(saved["ansatz"]), Space.from_dict(saved["space"])
-        return ansatz.from_record(space, saved["settings"], arrays, place)
+        return restored(saved, Space.from_dict(saved["space"]), arrays, place)
     except ValueError as error:
         raise ValueError(f"Cannot load {origin}. {error}") from error
     except (LookupError, TypeError) as error:

@@ -41,6 +41,26 @@ def _attributes(psi: Any) -> dict[str, Any]:
     return {name: x for name, x in vars(psi).items() if not is_cached(name)}
 
 
+def recast(psi: Any, cls: type) -> Any:
+    """A shallow copy in another class."""
+    other: Any = object.__new__(cls)
+    vars(other).update(vars(psi))
+    return other
+
+
+def uncached(psi: Any) -> Any:
+    """A shallow copy with nothing cached, to be defined anew.
+
+    Our states derive others from such a copy. A call of the class would lose what a subclass's
+    `__init__` was given.
+    """
+    other = copy.copy(psi)
+    for name in vars(psi):
+        if isinstance(getattr(type(psi), name, None), cached_property):
+            del vars(other)[name]
+    return other
+
+
 def with_parameters(psi: Any, parameters: Array) -> Any:
     """A shallow copy with other parameters, and nothing cached."""
     kept, old = _attributes(psi), psi.parameters
@@ -63,15 +83,13 @@ def with_parameters(psi: Any, parameters: Array) -> Any:
     return new
 
 
-def to_record(psi: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """Its attributes, and a few amplitudes by which a load recognises the class."""
-    arrays, plain, on_backend = {"parameters": to_numpy(psi.parameters)}, {}, []
-    for name, x in _attributes(psi).items():
-        if name in ("space", "parameters"):
-            continue
+def packed(psi: Any, own: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Some attributes of `psi`, as JSON settings and host arrays."""
+    arrays, plain, on_backend = {}, {}, []
+    for name, x in own.items():
         x = x.item() if isinstance(x, np.generic) else x
         if hasattr(x, "shape") and hasattr(x, "dtype") and to_numpy(x).dtype.kind in "biufc":
-            arrays[ATTRIBUTE + name] = to_numpy(x)
+            arrays[name] = to_numpy(x)
             on_backend += [name] * (not isinstance(x, np.ndarray))
         elif _is_literal(x):
             plain[name] = repr(x)
@@ -81,9 +99,6 @@ def to_record(psi: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
                 "arrays and plain values. Make it a functools.cached_property, or an attribute of "
                 "the class."
             )
-    arrays[f"{ATTRIBUTE}-configs"] = configs = witnesses(psi.space)
-    phase, log_abs = amplitudes(psi, configs)
-    arrays[f"{ATTRIBUTE}-amplitudes"] = np.nan_to_num(np.stack([phase, log_abs.clip(-1e30)]))
     return {"attributes": plain, "on_backend": on_backend}, arrays
 
 
@@ -94,26 +109,56 @@ def _is_literal(x: Any) -> bool:
         return False
 
 
-def from_record(
-    cls: type, space: Space, settings: Mapping[str, Any], arrays: Mapping[str, Any], place: Place
-) -> Any:
-    """A file holds no code, so the class may have changed since. Then it is refused."""
-    own = {k.removeprefix(ATTRIBUTE): x for k, x in arrays.items() if k.startswith(ATTRIBUTE)}
-    configs, (old_phase, old_log) = own.pop("-configs"), own.pop("-amplitudes")
+def unpacked(
+    settings: Mapping[str, Any], arrays: Mapping[str, Any], place: Place
+) -> dict[str, Any]:
+    own = dict(arrays)
     for name in settings["on_backend"]:
         own[name] = place.put(own[name], own[name].dtype.name)
     try:
-        own |= {name: ast.literal_eval(text) for name, text in settings["attributes"].items()}
+        return own | {name: ast.literal_eval(x) for name, x in settings["attributes"].items()}
     except SyntaxError as error:
         raise TypeError(error) from error
-    psi: Any = object.__new__(cls)
-    vars(psi).update(own, space=space, parameters=place.put(arrays["parameters"]))
+
+
+def fingerprint(psi: Any, configs: np.ndarray) -> np.ndarray:
+    """Finite phases and logarithms (2, B), by which a load recognises the class."""
+    phase, log_abs = amplitudes(psi, configs)
+    return np.nan_to_num(np.stack([phase, log_abs.clip(-1e30)]))
+
+
+def alike(now: np.ndarray, saved: np.ndarray, tolerance: float) -> np.ndarray:
+    return np.isclose(now, saved, rtol=tolerance / 100, atol=tolerance).all(axis=0)
+
+
+def check_fingerprint(psi: Any, configs: np.ndarray, saved: np.ndarray) -> None:
+    """A file holds no code, so the class may have changed since. Then it is refused."""
+    name = type(psi).__name__
     advice = "Load it with the class and the backend that it was saved with."
     try:
-        phase, log_abs = amplitudes(psi, space.check(configs))
+        now = fingerprint(psi, configs)
     except (AttributeError, RuntimeError, TypeError) as error:
-        raise ValueError(f"{cls.__name__} fails on it ({error}). {advice}") from error
-    now, then = (phase, log_abs.clip(-1e30)), (old_phase, old_log)
-    if not np.allclose(np.nan_to_num(now), then, rtol=1e-4, atol=1e-2):
-        raise ValueError(f"{cls.__name__} now gives other amplitudes than the saved ones. {advice}")
+        raise ValueError(f"{name} fails on it ({error}). {advice}") from error
+    if not alike(now, saved, 1e-2).all():
+        raise ValueError(f"{name} now gives other amplitudes than the saved ones. {advice}")
+
+
+def to_record(psi: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    own = {name: x for name, x in _attributes(psi).items() if name not in ("space", "parameters")}
+    settings, arrays = packed(psi, own)
+    arrays["-configs"] = witnesses(psi.space)
+    arrays["-amplitudes"] = fingerprint(psi, arrays["-configs"])
+    arrays = {ATTRIBUTE + name: x for name, x in arrays.items()}
+    return settings, {"parameters": to_numpy(psi.parameters), **arrays}
+
+
+def from_record(
+    cls: type, space: Space, settings: Mapping[str, Any], arrays: Mapping[str, Any], place: Place
+) -> Any:
+    own = {k.removeprefix(ATTRIBUTE): x for k, x in arrays.items() if k.startswith(ATTRIBUTE)}
+    configs, saved = space.check(own.pop("-configs")), own.pop("-amplitudes")
+    psi: Any = object.__new__(cls)
+    vars(psi).update(unpacked(settings, own, place), space=space)
+    psi.parameters = place.put(arrays["parameters"])
+    check_fingerprint(psi, configs, saved)
     return psi

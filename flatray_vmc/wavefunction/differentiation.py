@@ -29,8 +29,8 @@ def amplitudes(psi: Any, configs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def witnesses(space: Space) -> np.ndarray:
-    return space.random(np.random.default_rng(0).random((_WITNESSES, space.n_sites)))
+def witnesses(space: Space, count: int = _WITNESSES) -> np.ndarray:
+    return space.random(np.random.default_rng(0).random((count, space.n_sites)))
 
 
 def _slope(psi: Any, configs: np.ndarray, base: Any, at: np.ndarray, along: np.ndarray) -> Any:
@@ -49,13 +49,21 @@ def _sizes(parameters: np.ndarray) -> np.ndarray:
     return np.maximum(abs(parameters), min(1.0, float(abs(parameters).max())) or 1.0)
 
 
+def displaced(psi: Any) -> Any:
+    """With each parameter changed by about a tenth."""
+    rng, old = np.random.default_rng(1), in_double(psi.parameters)
+    noise = rng.standard_normal(len(old))
+    if np.iscomplexobj(old):
+        noise = noise * np.exp(2j * np.pi * rng.random(len(old)))
+    return psi.with_parameters(place_of(psi.parameters).put(old + 0.1 * _sizes(old) * noise))
+
+
 def check_derivatives(psi: Any) -> None:
     """Raise unless the amplitudes follow the parameters, and holomorphically if complex."""
-    configs, name = witnesses(psi.space), type(psi).__name__
+    configs, name = witnesses(psi.space), type(getattr(psi, "own", psi)).__name__
     rng, old = np.random.default_rng(0), in_double(psi.parameters)
     # At a symmetric point, such as zero, every first derivative may vanish.
-    at = old + 0.1 * _sizes(old) * rng.standard_normal(len(old))
-    moved = psi.with_parameters(place_of(psi.parameters).put(at))
+    at = in_double((moved := displaced(psi)).parameters)
     before, base = amplitudes(psi, configs), amplitudes(moved, configs)
     if not (alive := np.isfinite(base[1])).any():
         return
@@ -97,7 +105,9 @@ def _differentiated(psi: Any, configs: np.ndarray, has_phase: bool) -> Array:
         def function(reals: Array, configs: Any) -> Array:
             vector = reals[:size] + 1j * reals[size:] if is_complex else reals
             phase, log_abs = psi.with_parameters(vector).log_amplitude(configs)
-            return xp.imag(phase / backend.stop_gradient(phase)) if of_angle else log_abs
+            if not of_angle:
+                return log_abs
+            return xp.imag(phase * backend.conj(backend.stop_gradient(phase)))
 
         try:
             own = backend.like(configs, parameters)

@@ -1,5 +1,7 @@
-"""A `State` for any object that has its methods."""
+"""A `State` for any object that has its methods, and for a subclass that replaces some."""
 
+import itertools
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,34 +12,42 @@ from flatray_vmc.wavefunction.attributes import with_parameters
 from flatray_vmc.wavefunction.callbacks import CallbackWalk
 from flatray_vmc.wavefunction.differentiation import amplitudes, check_derivatives
 from flatray_vmc.wavefunction.recompute import FullRecomputeWalk
-from flatray_vmc.wavefunction.state import State
+from flatray_vmc.wavefunction.state import State, WeightScale
+from flatray_vmc.wavefunction.subclasses import Parent, check_walk, overrides
 
-_OPTIONAL = (
-    *("bytes_per_walker", "best_chunk", "derivatives_per_sample", "bytes_of_tables"),
-    *("chi", "truncates"),
-)
+_OPTIONAL = ("best_chunk", "chi", "truncates", "chi_step", "guessed_filling")
 
 
 class Adapted(State):
-    def __init__(self, psi: Any) -> None:
+    def __init__(self, psi: Any, checked: bool = False) -> None:
         self.own, self.space, self.parameters = psi, psi.space, psi.parameters
         vars(self).update({name: getattr(psi, name) for name in _OPTIONAL if hasattr(psi, name)})
+        self._parent, self._checked = Parent.of(psi), checked or not overrides(psi, "walk")
 
     @property
     def amplitude_place(self) -> Place:
+        if isinstance(self.own, State):
+            return self.own.amplitude_place
         # On a PEPS, its parameters may be pairs that stand for complex numbers.
         return place_of(getattr(self.own, "peps", self.own).parameters)
 
     def with_parameters(self, parameters: Array) -> "Adapted":
         if not hasattr(self.own, "with_parameters"):
             return Adapted(with_parameters(self.own, parameters))
-        return Adapted(self.own.with_parameters(parameters))
+        return Adapted(self.own.with_parameters(parameters), self._checked)
 
     def with_chi(self, chi: int | str, method: str | None = None) -> "Adapted":
-        return Adapted(self.own.with_chi(chi))
+        return Adapted(self.own.with_chi(chi, *[method] * (method is not None)), self._checked)
 
     def suited_to(self, space: Any) -> "Adapted":
-        return Adapted(self.own.suited_to(space)) if hasattr(self.own, "suited_to") else self
+        own = self.own.suited_to(space) if hasattr(self.own, "suited_to") else self.own
+        return self if own is self.own else Adapted(own)
+
+    @cached_property
+    def nudged(self) -> State:
+        if isinstance(self.own, State):
+            return Adapted(self.own.nudged, self._checked)
+        return super().nudged
 
     def log_amplitude(self, configs: Any) -> tuple[Array, Array]:
         return self.own.log_amplitude(configs)
@@ -45,13 +55,49 @@ class Adapted(State):
     def walk(self, configs: np.ndarray) -> CallbackWalk:
         if not hasattr(self.own, "walk"):
             return super().walk(configs)
-        if _overrides(self.own, "log_amplitude") and not _overrides(self.own, "walk"):
-            return _OverridingWalk(self, configs)
+        if self._parent:
+            return _OverridingWalk(self, self._parent, configs)
+        if not self._checked:
+            check_walk(self.own)
+            self._checked = True
         return self.own.walk(configs)
 
+    @property
+    def _differentiates(self) -> bool:
+        """Whether the object's own walk gives the derivatives."""
+        return hasattr(self.own, "walk") and (not self._parent or self._parent.has_the_derivatives)
+
     def require_derivatives(self, compiled: bool = False) -> None:
-        if not hasattr(self.own, "walk"):
+        if not self._differentiates:
             check_derivatives(self)
+        elif self._parent and isinstance(self.own, State):
+            self.own.require_derivatives()
+
+    @cached_property
+    def has_zeros(self) -> bool:
+        return getattr(self.own, "has_zeros", False)
+
+    @cached_property
+    def weight_scales(self) -> tuple[WeightScale, ...]:
+        return getattr(self.own, "weight_scales", ())
+
+    @cached_property
+    def derivatives_per_sample(self) -> int:
+        if self._parent and not self._differentiates:
+            return self.parameters.shape[0]
+        return getattr(self.own, "derivatives_per_sample", self.parameters.shape[0])
+
+    @cached_property
+    def bytes_of_tables(self) -> int:
+        return getattr(self.own, "bytes_of_tables", 0)
+
+    def bytes_per_walker(self, *, derivatives: bool) -> int:
+        if not hasattr(self.own, "bytes_per_walker"):
+            return super().bytes_per_walker(derivatives=derivatives)
+        dense = derivatives and self._parent is not None and not self._differentiates
+        return self.own.bytes_per_walker(derivatives=derivatives) + 32 * dense * len(
+            self.parameters
+        )
 
     def __repr__(self) -> str:
         return repr(self.own)
@@ -60,17 +106,17 @@ class Adapted(State):
 class _OverridingWalk(FullRecomputeWalk):
     """Ratios from a subclass's own amplitudes, which the walk that it inherits would not see."""
 
-    def __init__(self, psi: Adapted, configs: np.ndarray) -> None:
-        super().__init__(psi, configs, static=False)
-        self._own = psi.own
+    def __init__(self, psi: Adapted, parent: Parent, configs: np.ndarray) -> None:
+        super().__init__(psi.own if isinstance(psi.own, State) else psi, configs, static=False)
+        self._parent, self._scales = parent, psi.weight_scales
 
     def _derivatives(self) -> list[JacobianBlock]:
-        return self._own.walk(self.configs).evaluate([], derivatives=True).derivatives
-
-
-def _overrides(psi: Any, name: str) -> bool:
-    ours = next((cls for cls in type(psi).__mro__ if vars(cls).get("walks_directly")), None)
-    return ours is not None and getattr(type(psi), name) is not getattr(ours, name)
+        if self._parent.has_the_derivatives:
+            return self._parent.derivatives(self.configs)
+        # Weights have another unit than tensors, so they need blocks of their own.
+        ((values, choice, _),) = super()._derivatives()
+        ends = sorted({0, values.shape[1], *(end for x in self._scales for end in x[:2])})
+        return [JacobianBlock(values[:, a:b], choice, 1) for a, b in itertools.pairwise(ends)]
 
 
 def as_state(psi: Any) -> State:
@@ -82,8 +128,8 @@ def as_state(psi: Any) -> State:
     if getattr(type(psi), "walk", State.walk) is State.walk:
         amplitudes(psi, psi.space.example)
     # The sampler would go past these methods to the contraction, and so sample another function.
-    overrides = _overrides(psi, "walk") or _overrides(psi, "log_amplitude")
-    return psi if isinstance(psi, State) and not overrides else Adapted(psi)
+    differs = overrides(psi, "walk") or Parent.of(psi) is not None
+    return psi if isinstance(psi, State) and not differs else Adapted(psi)
 
 
 def as_given(psi: State) -> Any:

@@ -5,6 +5,7 @@ live on the state's backend.
 """
 
 import dataclasses
+import itertools
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
@@ -21,6 +22,17 @@ from flatray_vmc.wavefunction.recompute import FullRecomputeWalk
 
 OWN = "own:"
 """Begins the `ansatz` of a user's class that names none."""
+
+_DEFINED = itertools.count()
+
+
+def is_ours(cls: type) -> bool:
+    return cls.__module__.startswith("flatray_vmc.")
+
+
+def nudge(dtype: str) -> float:
+    """The relative change that lifts a node well above the rounding errors."""
+    return max(1e-8, 100 * float(np.finfo(dtype).eps))
 
 
 class Contraction(Protocol):
@@ -49,8 +61,12 @@ class State:
 
     ansatz: ClassVar[str]
     """Its name in run files and saved states."""
+    _serial: ClassVar[int]
+    """Counts the subclasses as they are defined. Of two with one name, a file gets the newer."""
     walks_directly: ClassVar[bool] = False
     """Set by the classes whose sampler goes past their `log_amplitude` and `walk`."""
+    guessed_filling = False
+    """Whether `from_quimb` guessed the particle numbers, so that a Hamiltonian's replace them."""
     space: Space
     parameters: Array
     """All variational parameters, as one vector."""
@@ -61,9 +77,11 @@ class State:
         self.space, self.parameters = space, attributes.as_vector(parameters)
 
     def __init_subclass__(cls) -> None:
+        cls._serial = next(_DEFINED)
         # One that changes the amplitudes of ours must not be loaded as ours.
-        is_new = "log_amplitude" in vars(cls) or getattr(cls, "ansatz", OWN).startswith(OWN)
-        if is_new and "ansatz" not in vars(cls) and not cls.__module__.startswith("flatray_vmc."):
+        is_new = any("log_amplitude" in vars(x) and not is_ours(x) for x in cls.__mro__)
+        is_new |= getattr(cls, "ansatz", OWN).startswith(OWN)
+        if is_new and "ansatz" not in vars(cls) and not is_ours(cls):
             cls.ansatz = OWN + cls.__name__
 
     def with_parameters(self, parameters: Array) -> Self:
@@ -75,7 +93,7 @@ class State:
         raise self._lacks("log_amplitude")
 
     def eager_log_amplitude(self, configs: Any) -> tuple[Array, Array]:
-        """The same without the compiled kernels."""
+        """What its eager walks stand on, for configurations in its sector."""
         return self.log_amplitude(configs)
 
     def suited_to(self, space: Space) -> Self:
@@ -144,8 +162,7 @@ class State:
         sizes = abs(values).astype(float)
         sizes = np.maximum(sizes, np.quantile(sizes[sizes > 0], 0.1) if sizes.any() else 1)
         noise = np.random.default_rng(0).standard_normal(len(values))
-        change = max(1e-8, 100 * float(np.finfo(place.dtype).eps)) * sizes * noise
-        return self.with_parameters(place.put(values + change))
+        return self.with_parameters(place.put(values + nudge(place.dtype) * sizes * noise))
 
     def surrogate(self) -> "State | None":
         """A cheaper state of nearly the same amplitudes, for most of a burn-in."""

@@ -17,6 +17,7 @@ from flatray.network.walk import Change, Evaluation, Group, Walk
 from flatray_vmc.physics import Space
 from flatray_vmc.states import State
 from flatray_vmc.states.network import own_copy, read_only
+from flatray_vmc.wavefunction.attributes import uncached
 from flatray_vmc.wavefunction.factored import Factored, one_hot
 from flatray_vmc.wavefunction.state import Contraction, WeightScale
 from flatray_vmc.wrappers.base import Wrapper, onto
@@ -178,12 +179,25 @@ class Jastrow(Wrapper):
         own = backend.reshape(self.table, (-1,))
         joined = backend.xp.concat([self.parameters, as_pairs(own) if self._paired else own])
         self.parameters, self._side = read_only(joined), shape[0] * shape[1]
-        self.working_dtype = self.inner.working_dtype
-        self.derivatives_per_sample = self.inner.derivatives_per_sample + 6 * self._side
-        self.bytes_of_tables = self.inner.bytes_of_tables + 128 * self._side**2
+
+    def _remade(self, psi: State, table: Array) -> Self:
+        Jastrow.__init__(other := uncached(self), psi, table)
+        return other
 
     def around(self, psi: State) -> Self:
-        return type(self)(psi, self.table)
+        return self._remade(psi, self.table)
+
+    @cached_property
+    def working_dtype(self) -> str:
+        return self._inner.working_dtype
+
+    @cached_property
+    def derivatives_per_sample(self) -> int:
+        return self._inner.derivatives_per_sample + 6 * self._side
+
+    @cached_property
+    def bytes_of_tables(self) -> int:
+        return self._inner.bytes_of_tables + 128 * self._side**2
 
     def with_parameters(self, parameters: Array) -> Self:
         if tuple(parameters.shape) != tuple(self.parameters.shape):
@@ -191,18 +205,18 @@ class Jastrow(Wrapper):
                 f"This state has {self.parameters.shape[0]} parameters, not "
                 f"{tuple(parameters.shape)}."
             )
-        size = self.inner.parameters.shape[0]
+        size = self._inner.parameters.shape[0]
         backend, own = backend_of(parameters), parameters[size:]
         if self._paired:
             own = from_pairs(backend.xp.real(own) if backend.is_complex(own) else own)
         table = backend.reshape(own, tuple(self.table.shape))
-        return type(self)(self.inner.with_parameters(parameters[:size]), table)
+        return self._remade(self._inner.with_parameters(parameters[:size]), table)
 
     @cached_property
     def weight_scales(self) -> tuple[WeightScale, ...]:
-        ends = self.inner.parameters.shape[0], self.parameters.shape[0]
+        ends = self._inner.parameters.shape[0], self.parameters.shape[0]
         own = WeightScale(*ends, _WEIGHT_SCALE / math.sqrt(self.space.n_sites))
-        return *self.inner.weight_scales, own
+        return *self._inner.weight_scales, own
 
     @cached_property
     def _form(self) -> Array:
@@ -217,13 +231,16 @@ class Jastrow(Wrapper):
 
     @cached_property
     def contraction(self) -> Contraction:
-        return _JastrowContraction(self.inner.contraction, self._form, self._paired)
+        return _JastrowContraction(self._inner.contraction, self._form, self._paired)
 
     def begin(self, configs: np.ndarray) -> Walk:
-        return JastrowWalk(self.inner.begin(configs), self._form, self._paired)
+        return JastrowWalk(self._inner.begin(configs), self._form, self._paired)
 
     def _bytes_around(self, inner: int, derivatives: bool) -> int:
         return inner + 128 * self._side
+
+    def rebuilt(self) -> State:
+        return Jastrow(self._inner, self.table)
 
     def to_record(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         settings, arrays = super().to_record()
@@ -241,4 +258,4 @@ class Jastrow(Wrapper):
         return cls(cls._saved_inner(space, settings, arrays, place), arrays[settings["table"]])
 
     def __repr__(self) -> str:
-        return f"Jastrow({self.inner!r})"
+        return f"Jastrow({self._inner!r})"

@@ -137,6 +137,10 @@ class Image:
             return None
         return OrderSign(crossing, self.space.parities, 0 * sites)
 
+    @property
+    def has_signs(self) -> bool:
+        return self.order_sign is not None or self._local_signs is not None
+
     def _renamed(self, sites: Any, states: Array) -> Array:
         return self._states(np.asarray(sites), states) if self._flips else states
 

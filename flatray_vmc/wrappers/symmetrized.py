@@ -8,22 +8,34 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from flatray.backend import Array, Place, backend_of, to_numpy
-from flatray.network.walk import Change, Evaluation, Group, JacobianBlock, Walk, columns, polar
+from flatray.backend import Array, Place, backend_of, place_of, to_numpy
+from flatray.network.walk import (
+    Change,
+    Evaluation,
+    Group,
+    JacobianBlock,
+    Walk,
+    columns,
+    polar,
+    zero_where,
+)
 from flatray_vmc.execution import site_states
 from flatray_vmc.parallel import world
 from flatray_vmc.physics import Hamiltonian, Operator, Space
 from flatray_vmc.sampling import Sampling
 from flatray_vmc.sampling.burn_in import annealed
 from flatray_vmc.states import NeuralPEPS, State
+from flatray_vmc.wavefunction.attributes import uncached
 from flatray_vmc.wavefunction.callbacks import FromCallbacks, in_double
+from flatray_vmc.wavefunction.differentiation import witnesses
 from flatray_vmc.wavefunction.factored import times, total
 from flatray_vmc.wavefunction.recompute import FullRecomputeWalk
-from flatray_vmc.wavefunction.state import Contraction
+from flatray_vmc.wavefunction.state import Contraction, nudge
 from flatray_vmc.wrappers.base import Wrapper, onto, unwrapped
+from flatray_vmc.wrappers.cancellation import Mirror, summed
 from flatray_vmc.wrappers.symmetries import Image, characters, check_symmetries, shared_image
 
-_SAMPLES = 256
+_SAMPLES, _WITNESSES = 256, 256
 _LEAST_WEIGHT = 1e-6
 """Of a state in a sector. With less, its terms cancel to little more than their rounding errors."""
 
@@ -35,35 +47,38 @@ class _Term(NamedTuple):
     character: int
 
 
-def _scaled_terms(
-    terms: Sequence[_Term], states: Sequence[Array], amplitudes: Sequence[_Amplitude]
-) -> tuple[Array, Array]:
-    """The terms (B, terms) over about the largest, and the logarithm of that."""
-    xp, log = backend_of(amplitudes[0][1]).xp, amplitudes[0][1]
-    for _, other in amplitudes[1:]:
-        log = xp.where(other > log, other, log)
-    log = xp.where(log == -np.inf, xp.zeros_like(log), log)
-    values = [
-        phase * xp.exp(log_abs - log) * (character * image.sign(states, log))
-        for (image, character), (phase, log_abs) in zip(terms, amplitudes, strict=True)
-    ]
-    return xp.stack(values, axis=1), log
+class _Sum(NamedTuple):
+    terms: tuple[_Term, ...]
+    lift: float
+    """See `summed`."""
 
+    def scaled(
+        self, states: Sequence[Array], amplitudes: Sequence[_Amplitude]
+    ) -> tuple[list[Array], dict[int, Mirror], Array]:
+        """The terms over the largest; those that can cancel the first; the log of the largest."""
+        xp, log = backend_of(amplitudes[0][1]).xp, amplitudes[0][1]
+        for _, other in amplitudes[1:]:
+            log = xp.where(other > log, other, log)
+        log = xp.where(log == -np.inf, xp.zeros_like(log), log)
+        values, mirrors = [], {}
+        for k, (image, character) in enumerate(self.terms):
+            (phase, log_abs), factor = amplitudes[k], character * image.sign(states, log)
+            values.append(phase * xp.exp(log_abs - log) * factor)
+            if character != 1 or image.has_signs:
+                mirrors[k] = Mirror.of(states, image.of_states(states), factor)
+        return values, mirrors, log
 
-def _summed(values: Array) -> Array:
-    """Exactly zero where the symmetry makes the terms cancel."""
-    backend = backend_of(values)
-    found, rounding = backend.xp.sum(values, axis=1), np.finfo(backend.dtype_name(values)).eps
-    return backend.xp.where(abs(found) <= 8 * float(rounding), backend.xp.zeros_like(found), found)
+    def __call__(self, values: Sequence[Array], mirrors: Mapping[int, Mirror]) -> Array:
+        return summed(values, list(mirrors.values()), self.lift)
 
 
 class _SymmetrizedContraction(NamedTuple):
     inner: Contraction
-    terms: tuple[_Term, ...]
+    sum: _Sum
 
     def walk(self, states: Sequence[Array]) -> Walk:
-        walks = [self.inner.walk(image.of_states(states)) for image, _ in self.terms]
-        return SymmetrizedWalk(self.terms, states, walks, [x.log_amplitude() for x in walks])
+        walks = [self.inner.walk(image.of_states(states)) for image, _ in self.sum.terms]
+        return SymmetrizedWalk(self.sum, states, walks, [x.log_amplitude() for x in walks])
 
 
 class SymmetrizedWalk(Walk):
@@ -71,64 +86,70 @@ class SymmetrizedWalk(Walk):
 
     def __init__(
         self,
-        terms: Sequence[_Term],
+        add: _Sum,
         states: Sequence[Array],
         walks: Sequence[Walk],
         amplitudes: Sequence[_Amplitude],
     ) -> None:
-        self._images, self._walks, self.like = [x.image for x in terms], walks, walks[0].like
-        values, self._log = _scaled_terms(terms, states, amplitudes)
-        self._sum = _summed(values)
+        self._images, self._walks, self.like = [x.image for x in add.terms], walks, walks[0].like
+        values, self._mirrors, self._log = add.scaled(states, amplitudes)
+        self._add, self._sum = add, add(values, self._mirrors)
         with np.errstate(all="ignore"):  # The caller checks that its results are finite.
-            self._shares = columns(values / self._sum[:, None])
+            self._shares = [x / self._sum for x in values]
         self._fields: dict[Image, Array] = {}
 
     @property
     def states(self) -> list[Array]:  # type: ignore[override]
         return self._walks[0].states
 
-    def _parts(self, change: Change, ratios: Sequence[Array]) -> list[Array]:
-        """The new terms over the old sum."""
-        for image in self._images:
+    def _after(
+        self, changes: Sequence[Change], ratios: Sequence[Array]
+    ) -> tuple[list[Array], dict[int, Mirror]]:
+        """The new terms over the old sum, and the new mirrors, from each walk's change."""
+        parts, mirrors, states = [], {}, self.states
+        for k, image in enumerate(self._images):
             if image.order_sign and image not in self._fields:
-                self._fields[image] = image.order_sign.fields(self.states, self.like)
-        return [
-            share
-            * ratio
-            * image.sign_change(self.states, self._fields.get(image), change, self.like)
-            for image, share, ratio in zip(self._images, self._shares, ratios, strict=True)
-        ]
+                self._fields[image] = image.order_sign.fields(states, self.like)
+            sign = image.sign_change(states, self._fields.get(image), changes[0], self.like)
+            parts.append(self._shares[k] * ratios[k] * sign)
+            if k in self._mirrors:
+                old = states, self._walks[k].states
+                mirrors[k] = self._mirrors[k].after(old, (changes[0], changes[k]), sign)
+        return parts, mirrors
 
     def order(self, groups: Sequence[Group], *, sweeping: bool) -> Sequence[int]:
         return self._walks[0].order(groups, sweeping=sweeping)
 
     def trial(self, sites: Group, states: Array, *, signed: bool = True) -> Array:
-        pairs = zip(self._walks, self._images, strict=True)
-        ratios = [walk.trial(*image.of_change(sites, states)) for walk, image in pairs]
-        parts = self._parts((sites, states), ratios)
-        self._last = parts, sum(parts)
-        return self._last[1]
+        changes = [image.of_change(sites, states) for image in self._images]
+        ratios = [walk.trial(*x) for walk, x in zip(self._walks, changes, strict=True)]
+        # In single precision about one term in 10^7 rounds to zero. It sits out this sweep.
+        ratios = [zero_where(~backend_of(x).xp.isfinite(x), x) for x in ratios]
+        parts, mirrors = self._after(changes, ratios)
+        self._last = parts, mirrors, self._add(parts, mirrors)
+        return self._last[2]
 
     def accept(self, accepted: Array) -> None:
-        (parts, ratio), xp = self._last, backend_of(self.like).xp
+        (parts, mirrors, ratio), xp = self._last, backend_of(self.like).xp
         ratio = xp.where(accepted, ratio, xp.ones_like(ratio))
         pairs = zip(parts, self._shares, strict=True)
         self._shares = [xp.where(accepted, new / ratio, old) for new, old in pairs]
+        self._mirrors = {k: new.where(accepted, self._mirrors[k]) for k, new in mirrors.items()}
         phase, log = polar(ratio, self._log)
         self._sum, self._log, self._fields = self._sum * phase, log, {}
         for walk in self._walks:
             walk.accept(accepted)
 
     def evaluate(self, changes: Sequence[Change], *, derivatives: bool = False) -> Evaluation:
-        ratios, slices = [], []
+        images, ratios, slices = [], [], []
         for walk, image, share in zip(self._walks, self._images, self._shares, strict=True):
-            found = walk.evaluate([image.of_change(*x) for x in changes], derivatives=derivatives)
+            images.append([image.of_change(*x) for x in changes])
+            found = walk.evaluate(images[-1], derivatives=derivatives)
             ratios.append(found.ratios)
             slices.append([times(s, onto(share, s.values)) for s in found.derivatives])
-        pairs = zip(changes, zip(*ratios, strict=True), strict=True)
-        return Evaluation(
-            [sum(self._parts(*pair)) for pair in pairs], list(map(total, zip(*slices, strict=True)))
-        )
+        pairs = zip(zip(*images, strict=True), zip(*ratios, strict=True), strict=True)
+        sums = [self._add(*self._after(*pair)) for pair in pairs]
+        return Evaluation(sums, list(map(total, zip(*slices, strict=True))))
 
     def log_amplitude(self) -> tuple[Array, Array]:
         return polar(self._sum, self._log)
@@ -141,8 +162,25 @@ class _WholeWalk(FullRecomputeWalk):
         super().__init__(psi, configs, static=False)
         self._psi = psi
 
+    def _contract(
+        self, walkers: np.ndarray, configs: np.ndarray, reach: Any
+    ) -> tuple[Array, Array]:
+        return self._psi.eager_log_amplitude(configs)
+
     def _derivatives(self) -> list[JacobianBlock]:
-        return self._psi._by_terms(self.configs).evaluate([], derivatives=True).derivatives
+        walk = self._psi._by_terms(self.configs, off_zeros=True)
+        return walk.evaluate([], derivatives=True).derivatives
+
+
+def _cancels_itself(psi: State) -> bool:
+    """Whether some amplitudes are zero or mere rounding errors, although no parameter is zero."""
+    place, configs = place_of(psi.parameters), witnesses(psi.space, _WITNESSES)
+    noise = np.random.default_rng(0).standard_normal(psi.parameters.shape[0])
+    shaken = in_double(psi.parameters) * (1 + 2 * float(np.finfo(place.dtype).eps) * noise)
+    both = psi, psi.with_parameters(place.put(shaken))
+    before, after = (to_numpy(x.log_amplitude(configs)[1]) for x in both)
+    with np.errstate(invalid="ignore"):
+        return bool(np.mean(abs(after - before) < 0.2) < 0.99)
 
 
 class Symmetrized(Wrapper):
@@ -157,6 +195,7 @@ class Symmetrized(Wrapper):
     """
 
     ansatz: ClassVar[str] = "symmetrized"
+    _lift = 0.0
 
     def __init__(
         self, psi: State, symmetries: Sequence[str], sector: Sequence[int] | None = None
@@ -168,9 +207,7 @@ class Symmetrized(Wrapper):
         """In the sector of most weight; or as it is, checked to have some weight."""
         weights = self._weights(options)
         if choose:
-            return self.unchecked(
-                self.inner, self.symmetries, max(weights, key=weights.__getitem__)
-            )
+            return self._remade(self._inner, max(weights, key=weights.__getitem__))
         if not weights[self.sector] > _LEAST_WEIGHT:
             raise ValueError(
                 f"The state has no weight in the sector {list(self.sector)} of "
@@ -193,40 +230,69 @@ class Symmetrized(Wrapper):
         state._define(psi, symmetries, sector)
         return state
 
+    def _remade(self, psi: State, sector: Sequence[int]) -> Self:
+        (other := uncached(self))._define(psi, self.symmetries, sector)
+        return other
+
     def around(self, psi: State) -> Self:
-        return self.unchecked(psi, self.symmetries, self.sector)
+        return self._remade(psi, self.sector)
 
     def with_parameters(self, parameters: Array) -> Self:
-        return self.around(self.inner.with_parameters(parameters))
+        return self.around(self._inner.with_parameters(parameters))
 
-    def _terms(self, sector: Sequence[int]) -> tuple[_Term, ...]:
+    def _sum(self, sector: Sequence[int]) -> _Sum:
         group = characters(dict(zip(self.symmetries, sector, strict=True)))
-        return tuple(_Term(shared_image(self.space, name), sign) for name, sign in group.items())
+        terms = (_Term(shared_image(self.space, name), sign) for name, sign in group.items())
+        return _Sum(tuple(terms), self._lift)
 
     def _weights(self, options: Sampling) -> dict[tuple[int, ...], float]:
         """The share of |psi|^2 in each sector: the mean, over samples, of that in their orbits."""
         nothing = Hamiltonian(Operator.sum(self.space, []))
-        configs = annealed(self.inner, nothing, replace(options, samples=_SAMPLES, walkers=None))
-        group, weights = [x.image for x in self._terms(self.sector)], {}
+        configs = annealed(self._inner, nothing, replace(options, samples=_SAMPLES, walkers=None))
+        group, weights = [x.image for x in self._sum(self.sector).terms], {}
         found = [
-            list(map(in_double, self.inner.log_amplitude(x.of_configs(configs)))) for x in group
+            list(map(in_double, self._inner.log_amplitude(x.of_configs(configs)))) for x in group
         ]
         for sector in itertools.product((1, -1), repeat=len(self.symmetries)):
-            values, _ = _scaled_terms(self._terms(sector), columns(configs), found)
-            shares = abs(values.sum(axis=1)) ** 2 / (abs(values) ** 2).sum(axis=1)
+            values = np.array(self._sum(sector).scaled(columns(configs), found)[0])
+            shares = abs(values.sum(axis=0)) ** 2 / (abs(values) ** 2).sum(axis=0).clip(1e-300)
             weights[sector] = round(float(shares.mean()) / len(group), 7)
         return world().broadcast(weights)
 
     def _combined(self, configs: np.ndarray, amplitudes: Any) -> tuple[Array, Array]:
-        terms = self._terms(self.sector)
-        found = [amplitudes(image.of_configs(configs)) for image, _ in terms]
-        values, log = _scaled_terms(terms, site_states(configs, found[0][1]), found)
-        return polar(_summed(values), log)
+        add = self._sum(self.sector)
+        found = [amplitudes(image.of_configs(configs)) for image, _ in add.terms]
+        values, mirrors, log = add.scaled(site_states(configs, found[0][1]), found)
+        return polar(add(values, mirrors), log)
+
+    def eager_log_amplitude(self, configs: Any) -> tuple[Array, Array]:
+        return self._combined(self.space.check(configs), self._walked.eager_log_amplitude)
+
+    @cached_property
+    def nudged(self) -> State:
+        """No parameter lifts a zero of the symmetry. H leads there, if it lacks that symmetry."""
+        other = self.around(self._inner.nudged)
+        other._lift = nudge(other.amplitude_place.dtype)
+        return other
+
+    @property
+    def _walks_by_terms(self) -> bool:
+        return unwrapped(self._inner)[0].walks_directly
+
+    @cached_property
+    def has_zeros(self) -> bool:
+        inner = self._inner
+        if self._lift or inner.has_zeros:
+            return not self._lift
+        # A truncation spoils exact cancellations, and in a large network they are rare.
+        size = inner.bytes_for_changes([(0,)], derivatives=False)
+        is_small = inner.chi in (None, "exact") and size < 2**20
+        return self._walks_by_terms and is_small and _cancels_itself(inner)
 
     @cached_property
     def _walked(self) -> State:
         """A walk cannot stand on a zero, but here one term may, while the others do not."""
-        return self.inner.nudged if self.inner.has_zeros else self.inner
+        return self._inner.nudged if self.has_zeros else self._inner
 
     @cached_property
     def working_dtype(self) -> str:
@@ -234,33 +300,33 @@ class Symmetrized(Wrapper):
 
     @cached_property
     def contraction(self) -> Contraction:
-        return _SymmetrizedContraction(self._walked.contraction, self._terms(self.sector))
+        return _SymmetrizedContraction(self._walked.contraction, self._sum(self.sector))
 
     def begin(self, configs: np.ndarray) -> Walk:
-        if unwrapped(self.inner)[0].walks_directly:
+        if self._walks_by_terms:
             return self._by_terms(configs)
         return FromCallbacks(_WholeWalk(self, configs))
 
-    def _by_terms(self, configs: np.ndarray) -> Walk:
-        psi, terms = self._walked, self._terms(self.sector)
-        starts = np.array([image.of_configs(configs) for image, _ in terms])
+    def _by_terms(self, configs: np.ndarray, off_zeros: bool = False) -> Walk:
+        """With `off_zeros` it gives only derivatives. A term that is zero has no share in those."""
+        psi, add = self._walked, self._sum(self.sector)
+        starts = np.array([image.of_configs(configs) for image, _ in add.terms])
         found = list(map(psi.eager_log_amplitude, starts))
-        # A term that is zero has no share in the derivatives, so its walk may stand anywhere else.
-        logs = np.array([to_numpy(log_abs) for _, log_abs in found])
-        largest = starts[logs.argmax(axis=0), np.arange(len(configs))]
-        walks = list(map(psi.begin, np.where(np.isneginf(logs)[..., None], largest, starts)))
-        like = walks[0].like
+        if off_zeros:
+            logs = np.array([to_numpy(log_abs) for _, log_abs in found])
+            largest = starts[logs.argmax(axis=0), np.arange(len(configs))]
+            starts = np.where(np.isneginf(logs)[..., None], largest, starts)
+        like = (walks := list(map(psi.begin, starts)))[0].like
         found = [(onto(phase, like), onto(log_abs, like)) for phase, log_abs in found]
-        return SymmetrizedWalk(terms, site_states(configs, like), walks, found)
+        return SymmetrizedWalk(add, site_states(configs, like), walks, found)
 
     @cached_property
     def derivatives_per_sample(self) -> int:
         """Each term has chosen other local states, and has factors of its own."""
-        core = unwrapped(self.inner)[0]
-        plain = core.derivatives_per_sample
+        plain = (core := unwrapped(self._inner)[0]).derivatives_per_sample
         if isinstance(core, NeuralPEPS) and core.weight_scales:
             plain = sum(core.network.widths) * (1 + core.is_complex)
-        factors = 2 * (self.inner.derivatives_per_sample - plain)
+        factors = 2 * (self._inner.derivatives_per_sample - plain)
         return plain * self.space.dim + factors * 2 ** len(self.symmetries)
 
     @cached_property
@@ -269,7 +335,10 @@ class Symmetrized(Wrapper):
 
     def _bytes_around(self, inner: int, derivatives: bool) -> int:
         own = 32 * derivatives * self.derivatives_per_sample
-        return 2 ** len(self.symmetries) * inner * (1 + self.inner.has_zeros) + own
+        return 2 ** len(self.symmetries) * inner * (1 + self.has_zeros) + own
+
+    def rebuilt(self) -> State:
+        return Symmetrized.unchecked(self._inner, self.symmetries, self.sector)
 
     def to_record(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         settings, arrays = super().to_record()
@@ -291,4 +360,4 @@ class Symmetrized(Wrapper):
         return cls.unchecked(inner, settings["symmetries"], settings["sector"])
 
     def __repr__(self) -> str:
-        return f"Symmetrized({self.inner!r}, {list(self.symmetries)}, sector={list(self.sector)})"
+        return f"Symmetrized({self._inner!r}, {list(self.symmetries)}, sector={list(self.sector)})"
