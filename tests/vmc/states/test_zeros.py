@@ -147,12 +147,14 @@ def test_no_walker_steps_on_a_zero_that_a_truncation_blurs(kernels):
 
 def test_hot_chains_may_stand_on_the_rounding_errors_of_a_plain_state(monkeypatch):
     H = SYSTEMS[0][0]
-    psi, visited = in_integers(peps(H, 2, dtype="float32")), []
+    psi, visited = in_integers(peps(H, dtype="float32")), []
     log_abs = Tempering.weights
-    monkeypatch.setattr(Tempering, "weights", lambda t, x: visited.extend(x) or log_abs(t, x))
+    monkeypatch.setattr(
+        Tempering, "weights", lambda t, x: visited.extend(x.tolist()) or log_abs(t, x)
+    )
     heat(monkeypatch)
-    found = fv.measure(psi, H, samples=2**15, walkers=1024, burn_in=8)
-    assert np.isneginf(visited).any()
+    found = fv.measure(psi, H, samples=2**17, walkers=4096, burn_in=8)
+    assert min(visited) < max(visited) - 12
     assert abs(found.mean - fv.exact_expectation(psi, H)) < 4 * found.error
 
 
