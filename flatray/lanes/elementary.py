@@ -62,8 +62,7 @@ def exp(x: Value) -> Value:
     """With x = n log 2 + r, exp x = 2^n exp r. Two factors 2^(n/2) overflow only if it does."""
     info, bits = _format(x)
     limit = float(info.maxexp)
-    bounded = x.chosen(x > -limit, -limit)
-    bounded = bounded.chosen(bounded < limit, limit)
+    bounded = x.larger(-limit).smaller(limit)
     n = floor(bounded * (1 / math.log(2)) + 0.5)
     r = bounded.plus_product(n, x.like(-_LN2[0])).plus_product(n, x.like(-_LN2[1]))
     result = _polynomial(r, [1 / math.factorial(k) for k in range(info.nmant // 5 + 4)])

@@ -3,7 +3,7 @@
 import numpy as np
 from llvmlite import ir
 
-from flatray.lanes.grouped_kernel import add_overlaps
+from flatray.lanes.grouped_kernel import add_overlaps, pack
 from flatray.lanes.instructions import KERNELS, LINEAR, OPERATIONS, PRODUCTS, WORDS
 from flatray.lanes.ir import INDEX, POINTER, Function, Variable
 from flatray.lanes.kernels import Kernel
@@ -23,7 +23,7 @@ def interpreter(dtype: str, lanes: int, sums: int, permutes: bool) -> str:
     f = Function(module, "run", [POINTER] * 6 + [INDEX] * 3)
     code, tables, pool, scratch, inputs, outputs, count, row_in, row_out = f.arguments
     for first in f.range(0, count, lanes):
-        samples = (count - first).chosen(count - first < lanes, lanes)
+        samples = (count - first).smaller(lanes)
         position, caller = Variable(code), Variable(code)
         numbers = {name: OPERATIONS[name] for name in ("call", "return", *kernels)}
         for name, at in f.dispatch(position, numbers, 4 * WORDS):
@@ -41,5 +41,6 @@ def interpreter(dtype: str, lanes: int, sums: int, permutes: bool) -> str:
                     out = outputs + first * row_out
                 f.call(kernels[name], out, a, b, c, tables + at.word(5) * 4, samples)
     f.builder.ret_void()
+    pack(module, itemsize, lanes)
     add_overlaps(module, itemsize, lanes)
     return str(module)

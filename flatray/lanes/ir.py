@@ -72,6 +72,10 @@ class Value:
     def __rtruediv__(self, other: Any) -> "Value":
         return self.like(other) / self
 
+    def __floordiv__(self, other: Any) -> "Value":
+        """Of integers that are not negative."""
+        return self._binary("udiv", other)
+
     def __and__(self, other: Any) -> "Value":
         return self._binary("and_", other)
 
@@ -105,6 +109,12 @@ class Value:
     def chosen(self, condition: "Value", otherwise: Any) -> "Value":
         """This where the condition holds."""
         return self._new(self.builder.select(condition.raw, self.raw, self.like(otherwise).raw))
+
+    def larger(self, other: Any) -> "Value":
+        return self.chosen(self > other, other)
+
+    def smaller(self, other: Any) -> "Value":
+        return self.chosen(self < other, other)
 
     def any(self) -> "Value":
         """Of a vector of conditions."""

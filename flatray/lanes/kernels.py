@@ -24,10 +24,6 @@ from flatray.lanes.instructions import (
 from flatray.lanes.ir import INDEX, POINTER, WORD, Function, Value, Variable
 
 
-def _larger(a: Value, b: Value) -> Value:
-    return a.chosen(a > b, b)
-
-
 def _truth(compare: Callable[[Value, Value], Value]) -> Callable[[Value, Value], Value]:
     return lambda a, b: a.like(1).chosen(compare(a, b), 0)
 
@@ -49,7 +45,7 @@ _FORMULAS: dict[str, Callable[..., Value]] = {
     "bitwise_and": functools.partial(elementary.on_bits, operator.and_),
     "bitwise_or": functools.partial(elementary.on_bits, operator.or_),
     "bitwise_xor": functools.partial(elementary.on_bits, operator.xor),
-    "maximum": _larger,
+    "maximum": Value.larger,
     "equal": _truth(Value.equals),
     "not_equal": _truth(Value.differs),
     "less": _truth(operator.lt),
@@ -138,7 +134,7 @@ class Kernel(Function):
                 a = [self.a + rows.word(i * height + r) for r in range(height)]
                 places = cursor.value
                 for first in self.range(0, depth, stretch):
-                    last = depth.chosen(depth < first + stretch, first + stretch)
+                    last = depth.smaller(first + stretch)
                     cursor.value = places
                     for j in self.range(across):
                         b = [self.b + columns.word(j * width + c) for c in range(width)]
@@ -242,7 +238,7 @@ class Kernel(Function):
         self._reduce(1, operator.add, operator.add)
 
     def _largest(self) -> None:
-        self._reduce(1, lambda total, x: _larger(abs(x), total), _larger)
+        self._reduce(1, lambda total, x: Value.larger(abs(x), total), Value.larger)
 
     def _dot(self) -> None:
         self._reduce(2, Value.plus_product, operator.add)
@@ -312,7 +308,7 @@ class Kernel(Function):
             rows = self._by_lane(self._rows(self.b + at.word(), at.word(1), count))
             rows = [self.a + row * length * self.itemsize for row in rows]
             for t in self.range(0, padded, piece):
-                entries = self._across([row + t * self.itemsize for row in rows])
+                entries = across([row + t * self.itemsize for row in rows], self.number, piece)
                 for k in reversed(range(piece)):  # The padding's place is overwritten.
                     (self.out + at.word(t + (k + 2))).store(entries[k])
 
@@ -367,7 +363,7 @@ class Kernel(Function):
                         removed = self._project(column, first, m, j, stride, going.value)
                         with self.when(done > 0):
                             size.value = self._fold(
-                                m, lambda x, i: _larger(abs(entry(i)), x), _larger
+                                m, lambda x, i: Value.larger(abs(entry(i)), x), Value.larger
                             )
                             going.value = size.value < removed * 2
                 scale = self.zero.chosen(going.value, 1 / size.value).chosen(size.value > tiny, 0)
@@ -375,7 +371,7 @@ class Kernel(Function):
                 def add_square(total: Value, i: Value, scale: Value = scale) -> Value:
                     return total.plus_product(x := entry(i) * scale, x)
 
-                norm = _larger(self.zero.like(0.5), self._fold(m, add_square, operator.add))
+                norm = Value.larger(self.zero.like(0.5), self._fold(m, add_square, operator.add))
                 scale = scale / norm.intrinsic("sqrt")
                 for i in self.range(m):
                     (column + i * self.width).store(entry(i) * scale)
@@ -390,7 +386,7 @@ class Kernel(Function):
         """Take n columns out of one, in the lanes that are `going`. Returns the largest overlap."""
         largest = Variable(self.zero)
         for k in self.range(0, n, _COLUMNS_AT_ONCE):
-            count = (n - k).chosen(n - k < _COLUMNS_AT_ONCE, _COLUMNS_AT_ONCE)
+            count = (n - k).smaller(_COLUMNS_AT_ONCE)
             for known in range(1, _COLUMNS_AT_ONCE + 1):
                 with self.when(count.equals(known)):
                     others = [first + (k + d) * stride for d in range(known)]
@@ -401,7 +397,7 @@ class Kernel(Function):
                             overlap.value = overlap.value.plus_product(x, self._read(other + i))
                     factors = [(self.zero - x.value).chosen(going, 0) for x in overlaps]
                     for factor in factors:
-                        largest.value = _larger(abs(factor), largest.value)
+                        largest.value = Value.larger(abs(factor), largest.value)
                     for i in self.range(0, m * self.width, self.width):
                         x = self._read(column + i)
                         for factor, other in zip(factors, others, strict=True):
@@ -421,7 +417,9 @@ class Kernel(Function):
                 return self._read(self.a + places.word(g * n * n + k))
 
             out = self.out + g * n * n * self.width
-            size = self._fold(n * n, lambda total, k: _larger(abs(given(k)), total), _larger)
+            size = self._fold(
+                n * n, lambda total, k: Value.larger(abs(given(k)), total), Value.larger
+            )
             for step in self.range(n):
                 i = n - 1 - step
                 pivot = given(i * n + i)
@@ -438,14 +436,14 @@ class Kernel(Function):
         Spare lanes repeat the last sample, so they also store what it stores.
         """
         (n, length, first, places), last = self._sizes(3), self.samples - 1
-        samples = (last.chosen(last < k, k) for k in range(self.lanes))
+        samples = (last.smaller(k) for k in range(self.lanes))
         starts = [rows + (k * length + first) * self.itemsize for k in samples]
         piece = READ_AT_ONCE // self.itemsize
         for t in self.range(0, n & -piece, piece):
             vectors = [lanes + places.word(t + k) for k in range(piece)]
             pieces = [start + t * self.itemsize for start in starts]
             if inwards:
-                for vector, x in zip(vectors, self._across(pieces), strict=True):
+                for vector, x in zip(vectors, across(pieces, self.number, piece), strict=True):
                     vector.store(x)
                 continue
             for k, x in enumerate(_transposed(list(map(self._read, vectors)))):
@@ -456,17 +454,17 @@ class Kernel(Function):
                 ends = start + t * self.itemsize, lanes + places.word(t) + k * self.itemsize
                 ends[inwards].store(ends[not inwards].load(self.number))
 
-    def _across(self, pointers: list[Value]) -> list[Value]:
-        """A short piece from each lane's pointer, as a vector for each of its entries."""
-        piece = READ_AT_ONCE // self.itemsize
-        pieces = [x.load(ir.VectorType(self.number, piece)) for x in pointers]
-        return _transposed([_joined(pieces[k::piece]) for k in range(piece)])
-
     def _load(self) -> None:
         self._exchange(self.a, self.out, True)
 
     def _store(self) -> None:
         self._exchange(self.out, self.a, False)
+
+
+def across(pointers: list[Value], number: Any, piece: int) -> list[Value]:
+    """A short piece from each lane's pointer, as a vector for each of its entries."""
+    pieces = [x.load(ir.VectorType(number, piece)) for x in pointers]
+    return _transposed([_joined(pieces[k::piece]) for k in range(piece)])
 
 
 def _joined(pieces: list[Value]) -> Value:

@@ -22,6 +22,7 @@ TARGETS = {
 """The bytes of a vector register, and the features that it takes. The widest comes first."""
 
 _SOURCES = ("instructions", "ir", "elementary", "kernels", "grouped_kernel", "interpreter")
+_CACHE_LINE = 64
 _compiling = threading.Lock()
 
 
@@ -40,10 +41,17 @@ class Machine:
     """The rows of a table from which shuffles of registers can pick."""
     run: Callable[..., None]
     """See `interpreter`. It runs without the GIL."""
+    pack: Callable[..., None]
     add_overlaps: Callable[..., None]
     """See `grouped_kernel.py`."""
     engine: Any
     """Owns the code."""
+
+
+def aligned(size: int, dtype: str) -> np.ndarray:
+    """An empty array that starts a line of the cache."""
+    x = np.empty(size + _CACHE_LINE, dtype)
+    return x[-x.ctypes.data % _CACHE_LINE // x.itemsize :][:size]
 
 
 def machine(dtype: str) -> Machine:
@@ -98,12 +106,14 @@ def _load(dtype: str, target: str) -> Machine:
     engine.add_object_file(binding.ObjectFileRef.from_data(code))
     engine.finalize_object()
 
-    def function(name: str, pointers: int) -> Callable[..., None]:
+    def function(name: str, pointers: int, numbers: int) -> Callable[..., None]:
         if not (address := engine.get_function_address(name)):
             raise RuntimeError("LLVM could not load the interpreter.")
-        return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * pointers, *[ctypes.c_int64] * 3)(address)
+        return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * pointers, *[ctypes.c_int64] * numbers)(
+            address
+        )
 
-    functions = function("run", 6), function("add_overlaps", 2)
+    functions = function("run", 6, 3), function("pack", 2, 2), function("add_overlaps", 2, 5)
     permuted = 2 * lanes if features else 0
     return Machine(target, dtype, lanes, _sums(dtype, lanes, triple), permuted, *functions, engine)
 

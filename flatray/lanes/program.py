@@ -28,7 +28,6 @@ from flatray.lanes.traced import (
 from flatray.lanes.trees import flatten, unflatten
 
 _MOST_PROGRAMS = 32
-_CACHE_LINE = 64
 _SINGLE = {"f": "float32", "c": "complex64"}
 
 _programs: OrderedDict[Hashable, "Program"] = OrderedDict()
@@ -100,8 +99,7 @@ class Program:
         for x, first, last in zip(rows, self._ends, self._ends[1:], strict=False):
             inputs[:, first:last] = as_floats(x).reshape(count, last - first)
         outputs = np.empty((count, sum(width for _, width, _ in self._results)), machine.dtype)
-        scratch = np.empty(max(size, len(repeated)) * machine.lanes + _CACHE_LINE, machine.dtype)
-        scratch = scratch[-scratch.ctypes.data % _CACHE_LINE // scratch.itemsize :]
+        scratch = processor.aligned(max(size, len(repeated)) * machine.lanes, machine.dtype)
         scratch[: len(repeated) * machine.lanes].reshape(-1, machine.lanes)[:] = repeated[:, None]
         fixed = [x.ctypes.data for x in (code, tables, pool, scratch)]
         lengths = [x.shape[1] * x.itemsize for x in (inputs, outputs)]

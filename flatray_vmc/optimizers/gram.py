@@ -134,9 +134,13 @@ class Gram:
         def add(rows: slice) -> None:
             matrix[rows, : rows.stop] += overlaps(parts, rows, machine)
 
-        parts = in_shares(grouped, panel, self._threads)
         edge = min(_ROWS_AT_ONCE, tile_edge(self._like, self._workspace))
-        on_threads(add, list(spans(count, edge))[::-1], self._threads)  # The longest first.
+        # Few parts at once, whose copies then stay in the cache; but enough to pay for the sum.
+        columns = sum(x.values.shape[-1] for x in panel)
+        for span in spans(len(panel), max(8, 8 * count * len(panel) // columns)):
+            parts = in_shares(grouped, panel[span], self._threads)
+            on_threads(add, list(spans(count, edge))[::-1], self._threads)  # The longest first.
+            parts.clear()
 
     def _add_densely(self, matrix: Array, panel: list[_Part]) -> Array:
         """On any backend: all products, of which a mask keeps some."""

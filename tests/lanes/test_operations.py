@@ -235,4 +235,5 @@ def test_overlaps_within_groups(dtype, count, length, seed):
     wanted = sum((x @ x.conj().T) * (groups == groups[:, None]) for x, groups in parts)
     rows = slice(int(rng.integers(count // 2 + 1)), count - count // 4)
     found = lanes.overlaps([lanes.Grouped(*part, machine) for part in parts], rows, machine)
-    assert_equal_to_rounding([found], [wanted[rows, : rows.stop]], dtype, 100)
+    lower = [np.tril(x, rows.start) for x in (found, wanted[rows, : rows.stop])]
+    assert_equal_to_rounding(lower[:1], lower[1:], dtype, 100)
