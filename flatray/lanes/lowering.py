@@ -22,19 +22,21 @@ from flatray.lanes.instructions import (
 )
 from flatray.lanes.patterns import Pattern, in_order
 from flatray.lanes.processor import Machine
-from flatray.lanes.schedule import Schedule, Step, split
+from flatray.lanes.schedule import Place, Schedule, Step, split
 from flatray.lanes.traced import Buffer, NotRecordable, Traced
 
 Method = TypeVar("Method", bound=Callable[..., Any])
+
+_UNUSED = (0,) * WORDS
 
 _FIRST_CACHE, _SECOND_CACHE = 2**14, 2**18
 """The bytes that a product may count on keeping in each."""
 
 
 class Source(NamedTuple):
-    """Shared numbers: a constant, or the position of an argument; which entries; and where to."""
+    """Shared numbers: a constant, or an argument and a start in it; which entries; and where to."""
 
-    origin: np.ndarray | int
+    origin: np.ndarray | tuple[int, int]
     entries: np.ndarray
     start: int
 
@@ -70,12 +72,10 @@ def _in_tiles(rows: np.ndarray, width: int) -> np.ndarray:
     return rows[listed.reshape(-1, width)]
 
 
-def _listed(at: Pattern) -> list[int]:
-    return at.remember("listed", lambda at: at.ravel().tolist())
-
-
 def _source(buffer: Buffer, at: Pattern, start: int) -> Source:
-    return Source(buffer.detail, at.remember("entries", np.ravel), start)
+    return Source(
+        buffer.detail, at.remember("entries", lambda at: at.astype(np.intp, "C").ravel()), start
+    )
 
 
 def _words(numbers: Any) -> np.ndarray:
@@ -108,10 +108,10 @@ class _Lowering:
         self._length = self._pool_length = 0
 
     def emit(self, name: str, table: int = 0, *addresses: int) -> None:
-        self.code.append((OPERATIONS[name], *addresses, *(0,) * (4 - len(addresses)), table))
+        self.code.append((OPERATIONS[name], *addresses, *_UNUSED[len(addresses) + 2 :], table))
 
-    def step(self, name: str, places: list[tuple[int, Pattern]], detail: Any) -> None:
-        addresses, ats = [x[0] for x in places], [x[1] for x in places]
+    def step(self, name: str, places: list[Place], detail: Any) -> None:
+        addresses, ats = zip(*places, strict=True) if places else ((), ())
         if name == "product":
             for kernel, table in self._product(*ats):
                 self.emit(kernel, table, *addresses)
@@ -161,25 +161,26 @@ class _Lowering:
 
     def _fused(self, steps: list[Step]) -> int:
         words: list[int] = []
-        for name, ((out, at), *operands), detail in steps:
+        for name, places, detail in steps:
             if name == "look_up":
-                table, starts = detail
-                words += self._picks(out, _listed(at), table, *operands[0], starts)
+                self._picks(words, places[0], places[1], *detail)
                 continue
-            number, spare = OPERATIONS[name], (0,) * (WORDS - 2 - len(operands))
-            for k, place in enumerate(_listed(at)):
-                words += number, out + place, *[x + _listed(at)[k] for x, at in operands], *spare
+            for k in range(places[0][1].size):
+                words.append(OPERATIONS[name])
+                for address, at in places:
+                    words.append(address + at.array.item(k))
+                words += _UNUSED[len(places) + 1 :]
         return self._add([*words, OPERATIONS["stop"]])
 
     def _picks(
-        self, out: int, places: list[int], table: Traced, index: int, at: Pattern, starts: Any
-    ) -> Iterator[int]:
+        self, words: list[int], out: Place, index: Place, table: Traced, starts: Any
+    ) -> None:
         count, length = table.shape
         pool = self._in_pool(table.buffer, table.at.derive("transposed", np.transpose))
-        for k, place in enumerate(places):
-            (j, t), pick = divmod(k, length), OPERATIONS["pick"]
-            start = _listed(starts)[j] if starts else 0
-            yield from (pick, out + place, pool + t * count, index + _listed(at)[j], start, count)
+        for k in range(out[1].size):
+            (j, t), place = divmod(k, length), out[0] + out[1].array.item(k)
+            row, start = index[0] + index[1].array.item(j), starts.array.item(j) if starts else 0
+            words += OPERATIONS["pick"], place, pool + t * count, row, start, count
 
     @_once
     def _all(self, sizes: tuple[int, ...], at: Pattern) -> int:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from flatray.lanes.patterns import pattern
+from flatray.lanes.patterns import in_order, pattern
 from flatray.lanes.traced import (
     BOOL,
     COMPLEX,
@@ -134,12 +134,24 @@ def take(x: Traced, indices: Traced, axis: int) -> Traced:
     if indices.kind > INTEGER or len(indices.shape) != 1:
         raise NotRecordable("Positions must be a vector of integers.")
     if indices.buffer.operation == "constant":
+        x = _own_part(x)
         return x.view((indices.buffer, indices.at, axis), lambda at: at.take(indices.host, axis))
     x = moveaxis(x, axis, 0)
-    rows, shape = x.as_kind(REAL).reshape((len(x), -1)), (len(indices), *x.shape[1:])
-    indices, starts = _without_starts(indices, len(x))
+    rows, shape = x.as_kind(REAL).reshape((x.shape[0], -1)), indices.shape + x.shape[1:]
+    indices, starts = _without_starts(indices, x.shape[0])
     operation = "look_up" if x.buffer.is_shared else "gather"
     return moveaxis(computed(operation, shape, x.kind, (rows, indices), starts), 0, axis)
+
+
+def _own_part(x: Traced) -> Traced:
+    """A stretch of a shared array as a buffer, so that like tensors of a stack share patterns."""
+    if x.buffer.operation != "shared" or x.buffer.kind < REAL or x.at.size in (0, x.buffer.size):
+        return x
+    start, whole = int(x.at.array.flat[0]), in_order(x.at.shape)
+    if not x.at.remember("is a stretch", lambda at: (at - start == whole.array).all()):
+        return x
+    position, first = x.buffer.detail
+    return computed("shared", x.shape, x.kind, (), (position, first + start))
 
 
 def _without_starts(indices: Traced, count: int) -> tuple[Traced, Any]:
@@ -147,9 +159,9 @@ def _without_starts(indices: Traced, count: int) -> tuple[Traced, Any]:
     if indices.buffer.operation == "add":
         for x, fixed in itertools.permutations(indices.buffer.operands):
             if fixed.buffer.operation == "constant":
-                starts = fixed.host.ravel()[indices.at.array].astype(np.int64)
+                starts = fixed.host.take(indices.at.array).astype(np.int64)
                 if ((starts >= 0) & (starts < count)).all():
-                    own = x.view(("entries", indices.at), lambda at: at.ravel()[indices.at.array])
+                    own = x.view(("entries", indices.at), lambda at: at.take(indices.at.array))
                     return own, pattern(starts)
     return indices, None
 

@@ -11,21 +11,21 @@ class Pattern:
     """Positions within a buffer. Patterns that were derived alike are one object, so each
     derivation is worked out once, and instructions that read alike share their tables."""
 
-    __slots__ = ("_derived", "array", "shape", "size")
+    __slots__ = ("array", "derived", "shape", "size")
 
     def __init__(self, array: np.ndarray) -> None:
         self.array, self.shape, self.size = array, array.shape, array.size
-        self._derived: dict[Hashable, Any] = {}
+        self.derived: dict[Hashable, Any] = {}
 
     def remember(self, key: Hashable, make: Callable[[np.ndarray], Any]) -> Any:
         try:
-            return self._derived[key]
+            return self.derived[key]
         except KeyError:
-            return self._derived.setdefault(key, make(self.array))
+            return self.derived.setdefault(key, make(self.array))
 
     def derive(self, key: Hashable, change: Callable[[np.ndarray], Any]) -> "Pattern":
-        if (found := self._derived.get(key)) is None:
-            found = self._derived[key] = pattern(np.asarray(change(self.array)))
+        if (found := self.derived.get(key)) is None:
+            found = self.derived[key] = pattern(np.asarray(change(self.array)))
         return found
 
 
@@ -53,6 +53,6 @@ def in_order(shape: tuple[int, ...]) -> Pattern:
 def forget_patterns() -> None:
     for alike in _known.values():
         for known in alike:
-            known._derived.clear()  # They refer to each other.
+            known.derived.clear()  # They refer to each other.
     _known.clear()
     _in_order.clear()

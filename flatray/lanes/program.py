@@ -56,7 +56,7 @@ class Program:
         (given, of_shared), (rows, of_batched) = flatten(shared), flatten(batched)
         widths = [_width(x.shape[1:], kind_of(x.dtype)) for x in rows]
         self._ends = np.cumsum([0, *widths]).tolist()
-        given = [new("shared", x.shape, kind_of(x.dtype), (), k) for k, x in enumerate(given)]
+        given = [new("shared", x.shape, kind_of(x.dtype), (), (k, 0)) for k, x in enumerate(given)]
         rows = [
             new("input", (1, *x.shape[1:]), kind_of(x.dtype), (), (self._ends[-1], first))
             for x, first in zip(rows, self._ends, strict=False)
@@ -77,8 +77,8 @@ class Program:
         end = sources[-1].start + len(sources[-1].entries) if sources else 0
         found = np.zeros(end + 2 * self.machine.lanes, self.machine.dtype)
         for x, entries, start in sources:
-            numbers = floats[x] if isinstance(x, int) else x
-            found[start : start + len(entries)] = numbers.take(entries)
+            numbers = floats[x[0]][x[1] :] if isinstance(x, tuple) else x
+            found[start : start + len(entries)] = numbers.take(entries, mode="wrap")
         return found
 
     def bind(self, given: list[np.ndarray]) -> Bound:

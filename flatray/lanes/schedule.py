@@ -96,10 +96,8 @@ def split(at: Pattern) -> tuple[np.ndarray, np.ndarray] | None:
     return at.remember("split", find)
 
 
-def _operation(buffer: Buffer) -> str:
-    """Two kinds of product are special. A shared matrix need not be repeated for each sample."""
-    if buffer.operation != "product":
-        return buffer.operation
+def _kind_of_product(buffer: Buffer) -> str:
+    """Two are special. A shared matrix need not be repeated for each sample."""
     a, b = buffer.operands
     if buffer.size == len(a):
         return "dot"
@@ -122,7 +120,9 @@ class _List:
         self._looked_up: dict[Buffer, tuple[Buffer, int]] = {}
         self._written = 0
         self._frames: dict[Buffer, tuple[_List, Buffer]] = {}
-        self.addresses: dict[Buffer, int] = {}
+        self._readers: dict[Buffer, int] = defaultdict(int)
+        self._free: dict[int, list[int]] = defaultdict(list)  # Addresses, by their room
+        self._free_list: dict[Buffer, list[int]] = {}
         self._lay_out(buffers)
 
     def _lay_out(self, buffers: Sequence[Buffer]) -> None:
@@ -131,7 +131,7 @@ class _List:
             if buffer.operation in ("basis", "invert"):  # Their kernels know one layout only.
                 at = in_order(buffer.operands[0].shape)
                 layouts[buffer] = _by_rows(at, at.size) if buffer.operation == "basis" else None
-            elif buffer.operation == "product" and _operation(buffer) == "product":
+            elif buffer.operation == "product" and _kind_of_product(buffer) == "product":
                 for x in buffer.operands:
                     if x.buffer not in layouts and not x.buffer.is_shared:
                         layouts[x.buffer] = _by_rows(x.at, x.buffer.size)
@@ -146,8 +146,12 @@ class _List:
 
     def add(self, operation: str, arrays: list[_Access], detail: Any = None) -> None:
         """The first array is written. Small tasks join the last run, or wait for the next."""
-        (out, at), done = arrays[0], self._done
-        ready = max([done.get(buffer, -1) for buffer, _ in arrays])
+        (out, at), done, readers = arrays[0], self._done, self._readers
+        ready = done.get(out, -1)
+        for buffer, _ in arrays[1:]:
+            readers[buffer] += 1
+            if (when := done.get(buffer, -1)) > ready:
+                ready = when
         if at.size <= FEW and operation in _FUSED and out not in self._frames:
             fits = ready <= self._last_run_at >= 0
             (self._last_run if fits else self._waiting).append((operation, arrays, detail))
@@ -166,7 +170,7 @@ class _List:
             self.tasks.append(("fused", [], self._last_run))
 
     def _access(self, buffer: Buffer, at: Pattern) -> _Access:
-        return buffer, _placed(at, self.layouts.get(buffer))
+        return buffer, at if (layout := self.layouts.get(buffer)) is None else _placed(at, layout)
 
     def _spare(self, size: int, layout: Pattern | None) -> Buffer:
         self.layouts[buffer := Buffer("spare", size, REAL, (), None)] = layout
@@ -191,11 +195,12 @@ class _List:
         self.add("look_up", [out, self.read(indices)], (table, buffer.detail))
 
     def compute(self, buffer: Buffer) -> None:
-        name, operands = _operation(buffer), buffer.operands
+        name, operands = buffer.operation, buffer.operands
+        name = _kind_of_product(buffer) if name == "product" else name
         if buffer.is_shared or name == "argument" or (name == "look_up" and buffer.size > FEW):
             return
         if name in ELEMENTWISE or name in ("hold", "basis"):
-            out = self._access(buffer, in_order(operands[0].shape))
+            out = self._access(buffer, in_order(operands[0].at.shape))
             self.add(name if name in ELEMENTWISE else "copy", [out, *map(self.read, operands)])
             if name == "basis":
                 self.add(name, [out, out], buffer.detail)
@@ -249,7 +254,7 @@ class _List:
                 called.compute(buffer)
             for x in routine.outputs:
                 called.outputs.append(found := called.read(x))
-                called.add("keep", [found, found])
+                called._readers[found[0]] += 1
         called = self._routines[routine]
         for buffer, x in zip(routine.inputs, arguments, strict=True):
             inverse = _inverse(x) if x.buffer.operation == "look_up" else None
@@ -263,59 +268,47 @@ class _List:
 
     # Where it lies
 
-    def _extent(self, buffer: Buffer) -> int:
-        layout = self.layouts.get(buffer)
-        size = buffer.size if layout is None else layout.remember("end", lambda x: int(x.max()) + 1)
-        return size + size % 2  # Whole lines of the cache
-
     def place(self, start: int, shared: dict[Buffer, int], given: Sequence[Buffer]) -> list[Step]:
-        """Afterwards `end` is the first address that is not used."""
+        """`given` are the arguments. Afterwards `end` is the first address that is not used."""
         self.flush()
-        addresses, readers = self.addresses, defaultdict[Buffer, int](int)
-        free = defaultdict[int, list[int]](list)
-        for task in self.tasks:
-            for _, arrays, _ in task[2] if task[0] == "fused" else (task,):
-                for buffer, _ in arrays[1:]:
-                    readers[buffer] += 1
-        addresses |= shared | {x: called.addresses[y] for x, (called, y) in self._frames.items()}
-        readers |= dict.fromkeys(addresses, -1)
+        self.addresses = shared | {x: y.addresses[z] for x, (y, z) in self._frames.items()}
+        self._readers |= dict.fromkeys(self.addresses, -1)
         self.end = start
-
-        def allocate(buffer: Buffer) -> None:
-            if spare := free[size := self._extent(buffer)]:
-                addresses[buffer] = spare.pop()  # What was given up last is still in the cache.
-            else:
-                addresses[buffer], self.end = self.end, self.end + size
-
-        def steps(tasks: list[_Task]) -> list[Step]:
-            found: list[Step] = []
-            for name, arrays, detail in tasks:
-                if name in ("fused", "call"):
-                    found.append((name, [], steps(detail) if name == "fused" else detail))
-                    continue
-                out, at = arrays[0]
-                if out not in addresses:
-                    for buffer, read in arrays[1:] if name in ELEMENTWISE else ():
-                        alike = read is at and self._extent(buffer) == self._extent(out)
-                        if alike and readers[buffer] == 1:
-                            addresses[out], readers[buffer] = addresses[buffer], -1
-                            break
-                    else:
-                        allocate(out)
-                places = [(addresses[buffer], at) for buffer, at in arrays]
-                if name == "keep":
-                    continue
-                if name != "copy" or places[0] != places[1]:
-                    found.append((name, places[name in ("store", "basis") :], detail))
-                for buffer, _ in arrays[1:]:
-                    readers[buffer] -= 1
-                    if not readers[buffer]:
-                        free[self._extent(buffer)].append(addresses[buffer])
-            return found
-
         for buffer in given:
-            allocate(buffer)
-        return steps(self.tasks)
+            self._allocate(buffer, None, [])
+        return self._steps(self.tasks)
+
+    def _allocate(self, out: Buffer, at: Pattern | None, overwritable: list[_Access]) -> None:
+        layout = self.layouts.get(out)
+        size = out.size if layout is None else layout.remember("end", lambda x: int(x.max()) + 1)
+        self._free_list[out] = free = self._free[size + size % 2]  # Whole lines of the cache
+        for buffer, read in overwritable:
+            if read is at and self._readers[buffer] == 1 and self._free_list[buffer] is free:
+                self.addresses[out], self._readers[buffer] = self.addresses[buffer], -1
+                return
+        if free:
+            self.addresses[out] = free.pop()  # What was given up last is still in the cache.
+        else:
+            self.addresses[out], self.end = self.end, self.end + size + size % 2
+
+    def _steps(self, tasks: list[_Task]) -> list[Step]:
+        addresses, readers, steps = self.addresses, self._readers, list[Step]()
+        for name, arrays, detail in tasks:
+            if not arrays:
+                steps.append((name, [], self._steps(detail) if name == "fused" else detail))
+                continue
+            (out, at), *operands = arrays
+            if out not in addresses:
+                self._allocate(out, at, operands if name in ELEMENTWISE else [])
+            places = [] if name in ("store", "basis") else [(addresses[out], at)]
+            for buffer, at in operands:
+                places.append((addresses[buffer], at))
+                readers[buffer] = left = readers[buffer] - 1
+                if not left:
+                    self._free_list[buffer].append(addresses[buffer])
+            if name != "copy" or places[0] != places[1]:
+                steps.append((name, places, detail))
+        return steps
 
 
 def schedule(buffers: Sequence[Buffer], results: Sequence[Traced]) -> Schedule:

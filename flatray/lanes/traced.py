@@ -209,7 +209,9 @@ class Traced:
 
     def view(self, key: Hashable, change: Callable[[np.ndarray], Any]) -> "Traced":
         """`change` rearranges the addresses, hidden axis included."""
-        return Traced(self.buffer, self.at.derive((key, self.kind == COMPLEX), change), self.kind)
+        key = key, self.kind == COMPLEX
+        at = self.at.derived.get(key) or self.at.derive(key, change)
+        return Traced(self.buffer, at, self.kind)
 
     @property
     def _hidden(self) -> Shape:
