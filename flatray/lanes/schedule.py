@@ -120,6 +120,7 @@ class _List:
         self._looked_up: dict[Buffer, tuple[Buffer, int]] = {}
         self._written = 0
         self._frames: dict[Buffer, tuple[_List, Buffer]] = {}
+        self.addresses: dict[Buffer, int] = {}
         self._readers: dict[Buffer, int] = defaultdict(int)
         self._free: dict[int, list[int]] = defaultdict(list)  # Addresses, by their room
         self._free_list: dict[Buffer, list[int]] = {}
