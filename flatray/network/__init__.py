@@ -2,7 +2,14 @@
 
 from flatray.linalg.basis import BASES
 from flatray.network.boundary import ContractionOptions
-from flatray.network.costs import best_chunk, choose_recipe, table_size, working_dtype, working_size
+from flatray.network.costs import (
+    best_chunk,
+    cheaper_chis,
+    choose_recipe,
+    table_size,
+    working_dtype,
+    working_size,
+)
 from flatray.network.environments import Environments, GridContraction
 from flatray.network.fixed import FixedContraction, FixedWalk
 from flatray.network.grid import Grid
@@ -24,6 +31,7 @@ __all__ = [
     "SiteTables",
     "Walk",
     "best_chunk",
+    "cheaper_chis",
     "choose_recipe",
     "table_size",
     "working_dtype",

@@ -15,6 +15,12 @@ from flatray.network.sites import pair_entries, stacks
 _LARGEST_EXACT = 2**13
 """Up to this many entries, an exact boundary is faster than a boundary MPS with chi = 4 D."""
 
+_RUNGS = (0.5, 0.75, 1, 1.5, 2, 3, 4, 6, 8)
+"""The values of chi / D that an optimiser may work with. Each costs about twice the last."""
+
+_WORTH_SAVING = 10**6
+"""Multiply-adds per sample. Fewer are lost in the rest of a step."""
+
 _CHUNK_BYTES = {"cpu": 2**21, "accelerator": 2**28}
 """The best size of a chunk's largest intermediate."""
 
@@ -34,6 +40,28 @@ def choose_recipe(grid: Grid, chi: int | str, method: str, place: Place) -> Cont
     if chi >= bond ** (width // 2):
         return ContractionOptions(None, method)
     return ContractionOptions(int(chi - chi % g), method, basis=_fastest_basis(place))
+
+
+def multiply_adds(grid: Grid, chi: int | None) -> float:
+    """About those of one local energy with its derivatives. The factors are fitted to counts."""
+    bond, (rows, columns) = grid.bond_dim, grid.shape
+    inner = max(0, rows - 2) * max(0, columns - 2)
+    sites = (inner + (rows * columns - inner) / bond) / grid.order**2
+    if chi is None:
+        return 16 * sites * float(bond) ** min(min(grid.shape) + 3, 100)
+    return 8.6 * sites * (chi**2 * bond**4 + 2 * chi**3 * bond**2)
+
+
+def cheaper_chis(grid: Grid, recipe: ContractionOptions) -> tuple[int, ...]:
+    """Values of chi that cost at most half as much as the recipe, in ascending order."""
+    if recipe.method == "svd" and recipe.chi is None:  # No SVD is compiled.
+        return ()
+    g, full = grid.order, multiply_adds(grid, recipe.chi)
+    # With one value in each sector, a boundary is hardly more than a product state.
+    chis = sorted({g * max(2, int(factor * grid.bond_dim / g)) for factor in _RUNGS})
+    most = min(full / 2, full - _WORTH_SAVING)
+    uncut = grid.bond_dim ** (min(grid.shape) // 2)
+    return tuple(chi for chi in chis if chi < uncut and multiply_adds(grid, chi) <= most)
 
 
 def working_dtype(slices: Sequence[Array], recipe: ContractionOptions) -> str:

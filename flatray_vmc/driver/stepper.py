@@ -11,10 +11,11 @@ from flatray.backend import backend_of, place_of, to_numpy
 from flatray_vmc.driver.distance import changed
 from flatray_vmc.driver.plan import OPTIMIZING_LENGTH, plan_steps
 from flatray_vmc.driver.samples import MEMORY, Samples
-from flatray_vmc.driver.weighted_samples import draw
+from flatray_vmc.driver.weighted_samples import Drawn, draw
+from flatray_vmc.driver.working_chi import WorkingChi
 from flatray_vmc.optimizers import Optimizer
 from flatray_vmc.physics import Hamiltonian
-from flatray_vmc.sampling import MarkovChains, Sampling, check_space
+from flatray_vmc.sampling import MarkovChains, NumericalFault, Sampling, check_space
 from flatray_vmc.sampling.burn_in import warm_up
 from flatray_vmc.sampling.statistics import to_json
 from flatray_vmc.states import State
@@ -39,6 +40,9 @@ class StepRecord:
     notes: tuple[str, ...]
     """The fallbacks that this step needed."""
     seconds: float
+    chi: int | str | None = None
+    """That of the local energies and the derivatives."""
+    sweep_chi: int | str | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return to_json(asdict(self))
@@ -85,7 +89,7 @@ class Stepper:
     ) -> None:
         psi = check_space(psi, hamiltonian)
         self.sampler = MarkovChains(psi, hamiltonian, sampling, OPTIMIZING_LENGTH)
-        self.plan = plan_steps(psi, self.sampler, optimizer)
+        self.plan = plan_steps(psi, self.sampler, optimizer)  # The largest chi must fit too.
         self.hamiltonian, self.optimizer, self.steps = hamiltonian, optimizer, 0
         self.configs: np.ndarray | None = None
         self._history: dict[str, np.ndarray] = {}
@@ -93,9 +97,10 @@ class Stepper:
         if ranks.size > 1:
             shared = ranks.copy_from_root(np.array(to_numpy(psi.parameters)))
             psi = psi.with_parameters(place_of(psi.parameters).put(shared))
-        self._state = psi
+        self._state, self._chi = psi, WorkingChi()
         if progress is not None:
             self._restore(*progress)
+        self._working = self._planned(self._chi)
         plain = [callable(x) or x for x in vars(optimizer).values()]
         ranks.require_equal("the optimiser or its step", (plain, self.steps))
 
@@ -108,6 +113,8 @@ class Stepper:
         arrays = dict(self._history)
         if self.configs is not None:
             arrays["walkers"] = self.configs.astype(np.uint8)
+        if self._chi != WorkingChi():
+            arrays["chi"] = self._chi.to_array()
         return {"step": self.steps}, arrays
 
     def _restore(self, facts: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
@@ -117,16 +124,46 @@ class Stepper:
         if "walkers" in arrays:
             self.configs = self.sampler.check_configs(arrays["walkers"])
         self._history = _saved_history(self.state, arrays)
+        if "chi" in arrays:
+            self._chi = WorkingChi.from_array(np.asarray(arrays["chi"]))
+
+    def _planned(self, chi: WorkingChi) -> State:
+        """The state at that chi, with the chunks sized for it and for its check."""
+        psi, working = self._state, chi.state(self._state)
+        if psi.chi_is_auto and psi.cheaper_chis:
+            self.plan = plan_steps(chi.larger_state(psi, working), self.sampler, self.optimizer)
+        return working
+
+    def _draw(self) -> tuple[Drawn, State, WorkingChi]:
+        """Samples that are worth a step, their state, and the chi with which to go on."""
+        sampler, psi, working, chi = self.sampler, self._state, self._working, self._chi
+        configs, blur = self.configs, self.optimizer.blur
+        # Walkers given before the first step come from another state.
+        unsettled = configs is None or len(configs) != sampler.walkers or not self.steps
+        while True:
+            # Without blur, a cheap sweep onto a node would end the run.
+            sampler.sweep_chi = chi.sweep_chi(working) if blur else None
+            raised = chi.raised(psi, working, sampler.sweep_chi)
+            try:
+                if unsettled or configs is None:
+                    configs = warm_up(sampler, working, configs, self.steps)
+                drawn = draw(sampler, working, configs, blur=blur, step=self.steps)
+            except NumericalFault:  # A small chi of ours is the first suspect.
+                if raised is None:
+                    raise
+            else:
+                if raised is None or not drawn.notes:
+                    raised, worthless = chi.checked(sampler, psi, working, drawn, self.steps)
+                    if not worthless:
+                        return drawn, working, raised
+                del drawn
+            chi, working = raised, self._planned(raised)
 
     def step(self) -> StepRecord:
         """Sample, and update the state."""
-        begun, psi, sampler = time.perf_counter(), self._state, self.sampler
+        begun, sampler = time.perf_counter(), self.sampler
         sampler.warnings.clear()
-        configs = self.configs
-        # Walkers given before the first step come from another state.
-        if configs is None or len(configs) != sampler.walkers or not self.steps:
-            configs = warm_up(sampler, psi, configs, self.steps)
-        drawn = draw(sampler, psi, configs, blur=self.optimizer.blur, step=self.steps)
+        drawn, psi, chi = self._draw()
         samples = Samples(psi, drawn, sampler, self.plan)
         state, update, rate = samples._step(self.optimizer, self._history, self.steps)
         record = StepRecord(
@@ -141,10 +178,16 @@ class Stepper:
             iterations=update.iterations,
             notes=(*sampler.warnings, *drawn.notes, *update.notes),
             seconds=time.perf_counter() - begun,
+            chi=psi.chi,
+            sweep_chi=sampler.sweep_chi or psi.chi,
         )
         history = update.history
         if kept := self.optimizer.kept_in_mean(self.steps):
             history["to_mean"] = kept * (self._history.get("to_mean", 0) - update.change)
-        self._state, self.configs, self._history = state, drawn.advance.configs, history
+        is_own = psi is self._state
+        self._state = state if is_own else self._state.with_parameters(state.parameters)
+        is_raised = chi.energies.least != self._chi.energies.least
+        self._working, self._chi = self._planned(chi) if is_raised else state, chi
+        self.configs, self._history = drawn.advance.configs, history
         self.steps += 1
         return record

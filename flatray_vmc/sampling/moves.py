@@ -15,6 +15,7 @@ from flatray_vmc.physics.connections import Connector
 from flatray_vmc.physics.terms import move_of
 from flatray_vmc.sampling.delayed_acceptance import Screened, screening_walk
 from flatray_vmc.sampling.jumps import frequencies
+from flatray_vmc.wavefunction import State
 
 _TICKETS = 256
 """Proposal probabilities are multiples of 1 / tickets, so that a look-up draws one exactly. There
@@ -145,19 +146,22 @@ class MetropolisRule:
             tables.append(_proposals(dims, others, np.sqrt(shares), self._tickets))
         return Tables(tuple(tables), frequencies(self._space, configs))
 
+    def draws(self, psi: State) -> int:
+        """The random numbers that one walker's sweep takes."""
+        return len(self.groups) * (1 + (psi.screening_state is not None))
+
     def sweep(
         self, batch: Batch, tables: Tables, uniforms: np.ndarray, power: float = 1.0
     ) -> Array:
-        """One sweep from `uniforms` (B, groups), which samples |psi|^(2 power).
+        """One sweep from `uniforms` (B, draws), which samples |psi|^(2 power).
 
-        A state with a `screening_state` takes twice as many numbers.
         Returns, per walker, the moves offered, the moves taken and the ratios that were not finite,
         placed like `batch.held`.
         """
         if not self.groups:
             return np.zeros((len(uniforms), 3), np.int64)
         # The leading bits of a number pick the proposal, and the rest decide on it.
-        uniforms, *second = np.hsplit(uniforms, 1 + (batch.psi.screening_state is not None))
+        uniforms, *second = np.hsplit(uniforms, uniforms.shape[1] // len(self.groups))
         scaled = uniforms * self._tickets
         tickets = scaled.astype(np.int64)
         with np.errstate(all="ignore"):

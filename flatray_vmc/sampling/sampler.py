@@ -84,6 +84,8 @@ class MarkovChains:
         self.tables: Tables | None = None
         """The proposals of the last part of the burn-in, which a measurement keeps."""
         self.tempering, self.sweeps = Tempering(), options.sweeps
+        self.sweep_chi: int | None = None
+        """An optimisation's sweeps take their ratios at this chi, where that is far cheaper."""
         groups = len(self.moves.groups)
         self.local_energies = LocalValues(hamiltonian)
         self.bytes_per_sweep = (
@@ -220,8 +222,8 @@ class MarkovChains:
         if own_moves and self.options.proposals:
             how: Any = {"tables": tables, "power": power, "jumps": jumps, "sums": sums}
             return self._with_own_moves(psi, configs, stream, positions, visit, sweeps, how)
-        sites = self.space.n_sites
-        per_sweep = len(self.moves.groups) * (1 + (psi.screening_state is not None))
+        sites, cheap = self.space.n_sites, self.sweep_chi
+        guide = psi.with_chi(cheap) if cheap and cheap in psi.cheaper_chis else None
 
         def work(chunk: Chunk) -> np.ndarray:
             count = len(chunk.walkers)
@@ -234,8 +236,10 @@ class MarkovChains:
                         if jumps:
                             draws = chunk.pad(stream.uniforms(sweep, chunk.walkers, UNIFORMS, 1))
                             batch = self._jumps(batch, tables.frequencies, draws, power)
-                        uniforms = stream.uniforms(sweep, chunk.walkers, per_sweep)
-                        events += self.moves.sweep(batch, tables, chunk.pad(uniforms), power)
+                        uniforms = stream.uniforms(sweep, chunk.walkers, self.moves.draws(psi))
+                        swept = batch if guide is None else self.batch(guide, batch.held)
+                        events += self.moves.sweep(swept, tables, chunk.pad(uniforms), power)
+                        batch = batch if guide is None else batch.at(swept.held)
                     if visit is not None:
                         counts[:count, 2] += ~visit(batch, chunk, position)
             except (np.linalg.LinAlgError, FloatingPointError):

@@ -20,6 +20,7 @@ class Purpose(IntEnum):
     BLUR = 5
     TEMPER = 6
     PILOT = 7
+    CHECK = 8
 
 
 def mixed(seed: int, configs: np.ndarray) -> int:

@@ -141,6 +141,14 @@ class NeuralPEPS(OnPEPS, NetworkState):
     def _on(self, peps: PEPS) -> Self:
         return self._remade(peps, self.network, self.weights)
 
+    @property
+    def chi_is_auto(self) -> bool:
+        return self.peps.chi_is_auto
+
+    @property
+    def cheaper_chis(self) -> tuple[int, ...]:
+        return self.peps.cheaper_chis
+
     def with_chi(self, chi: int | str, method: str | None = None) -> Self:
         """The same state, contracted with another boundary bond."""
         return self._on(self.peps.with_chi(chi, method))

@@ -16,6 +16,7 @@ from flatray.network import (
     GridContraction,
     SiteTables,
     best_chunk,
+    cheaper_chis,
     choose_recipe,
     table_size,
     working_dtype,
@@ -40,11 +41,12 @@ class PEPS(NetworkState):
     `tensors` are flat arrays with the legs (l, u, r, d, s), of which l and u are dual. Legs that
     leave the lattice have size 1 and charge 0, and an odd fermionic tensor has its site number as
     its label. `chi` is the bond of the boundary MPS that approximates the contraction, "exact" or
-    "auto"; `method` is "fit" or "svd".
+    "auto", with which an optimiser measures how small a chi it can use. `method` is "fit" or "svd".
     """
 
     ansatz: ClassVar[str] = "peps"
     chi: int | str
+    chi_is_auto: bool = False
 
     def __init__(
         self,
@@ -56,6 +58,7 @@ class PEPS(NetworkState):
         grid = Grid.of(_shape(space), tensors)
         check_one_place(tensors)
         self._define(space, grid, joined(grid.slices(tensors)), chi, method)
+        self.chi_is_auto = chi == "auto"
 
     def _define(
         self, space: Space, grid: Grid, parameters: Array, chi: int | str, method: str
@@ -104,6 +107,7 @@ class PEPS(NetworkState):
         """The same tensors, contracted with another boundary bond."""
         other = copy.copy(self)
         other._define(self.space, self.grid, self.parameters, chi, method or self.recipe.method)
+        other.chi_is_auto = chi == "auto"
         other._tables = self._tables  # They do not depend on the recipe.
         return other
 
@@ -142,6 +146,10 @@ class PEPS(NetworkState):
         return GridContraction(self.site_tables(self.working_dtype), self.recipe)
 
     @property
+    def cheaper_chis(self) -> tuple[int, ...]:
+        return cheaper_chis(self.grid, self.recipe)
+
+    @property
     def is_costly(self) -> bool:
         """Whether a fit with a boundary bond of about D would be several times faster."""
         if self.recipe.chi is None:
@@ -173,6 +181,7 @@ class PEPS(NetworkState):
             "physical_charges": [index.charges.tolist() for index in grid.physical],
             "site_charges": list(grid.site_charges),
             "chi": self.chi,
+            "chi_is_auto": self.chi_is_auto,
             "method": self.recipe.method,
         }
         return settings, {"parameters": to_numpy(self.parameters)}
@@ -201,6 +210,7 @@ class PEPS(NetworkState):
             settings["chi"],
             settings["method"],
         )
+        psi.chi_is_auto = settings.get("chi_is_auto") is True
         return psi
 
     def __repr__(self) -> str:

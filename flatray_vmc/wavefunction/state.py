@@ -194,6 +194,16 @@ class State:
         """`chi` counts as rounded down to a multiple of this."""
         return 1
 
+    @property
+    def chi_is_auto(self) -> bool:
+        """Whether `chi` was left to us, so that an optimiser may work with a smaller one."""
+        return False
+
+    @property
+    def cheaper_chis(self) -> tuple[int, ...]:
+        """Values for `with_chi`, ascending, that approximate this function at far lower cost."""
+        return ()
+
     def with_chi(self, chi: int | str, method: str | None = None) -> Self:
         raise self._lacks("with_chi")
 

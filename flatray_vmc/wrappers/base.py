@@ -118,6 +118,14 @@ class Wrapper(State):
         inner = self._inner.suited_to(space)
         return self if inner is self._inner else self.around(inner)
 
+    @property
+    def chi_is_auto(self) -> bool:
+        return self.inner.chi_is_auto
+
+    @property
+    def cheaper_chis(self) -> tuple[int, ...]:
+        return self.inner.cheaper_chis
+
     def with_chi(self, chi: int | str, method: str | None = None) -> Self:
         return self.around(self._inner.with_chi(chi, method))
 
