@@ -61,7 +61,7 @@ def cheaper_chis(grid: Grid, recipe: ContractionOptions) -> tuple[int, ...]:
     chis = sorted({g * max(2, int(factor * grid.bond_dim / g)) for factor in _RUNGS})
     most = min(full / 2, full - _WORTH_SAVING)
     uncut = grid.bond_dim ** (min(grid.shape) // 2)
-    return tuple(chi for chi in chis if chi < uncut and multiply_adds(grid, chi) <= most)
+    return tuple(chi for chi in chis if 2 * chi < uncut and multiply_adds(grid, chi) <= most)
 
 
 def working_dtype(slices: Sequence[Array], recipe: ContractionOptions) -> str:

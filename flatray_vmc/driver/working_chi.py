@@ -5,9 +5,9 @@ some are found again at the next larger one. A step solves for y = sqrt(weight) 
 measure is the share of the sum of |y|^2 that is truncation.
 
 The *sweeps* of any state use a smaller chi still. Now and then a few walkers make the same sweep
-with both, and the measure is the share of their sites that end differently. No weights correct the
-rest: both amplitudes of a ratio share their boundaries, so most of the truncation cancels, and the
-chains follow |psi|^2 far better than they follow the cheap contraction's own amplitudes.
+at a larger one, and the measure is the share of their sites that end differently. No weights
+correct the rest: both amplitudes of a ratio share their boundaries, so most of the truncation
+cancels, and the chains follow |psi|^2 far better than the cheap contraction's own amplitudes.
 
 Each choice follows from the samples alone, and so depends on neither the ranks nor the clock.
 """
@@ -140,9 +140,14 @@ def _shared_out(
 
 
 def _astray(sampler: MarkovChains, psi: State, configs: np.ndarray, step: int) -> float:
-    """The share of the sites on which a cheap sweep ends otherwise than that of `psi`."""
+    """The share of the sites on which a cheap sweep ends otherwise than one at up to twice its chi.
+
+    An exact sweep would not do, as it takes the bonds in another order.
+    """
     assert sampler.sweep_chi is not None
     moves, guide = sampler.moves, psi.with_chi(sampler.sweep_chi)
+    if not isinstance(psi.chi, int) or psi.chi > 2 * sampler.sweep_chi or not psi.truncates:
+        psi = psi.with_chi(2 * sampler.sweep_chi)
     tables, configs = moves.proposals(configs), _evenly(configs, _count(len(configs)))
     stream = Stream(sampler.options.seed, Purpose.CHECK, step)
     uniforms = stream.uniforms(0, range(len(configs)), moves.draws(psi))

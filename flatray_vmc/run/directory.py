@@ -130,9 +130,9 @@ class RunDirectory:
         self._refresh(SETTINGS, settings_text)
         self._refresh(LOG, self._log.decode())
 
-    def energies(self) -> list[float]:
+    def records(self) -> list[dict[str, Any]]:
         """Of all steps of the run that this launch has taken up."""
-        return [json.loads(line)["energy"] for line in self._log.splitlines()]
+        return [json.loads(line) for line in self._log.splitlines()]
 
     def append_to_log(self, row: Mapping[str, Any]) -> None:
         self.require_owner()

@@ -2,7 +2,8 @@
 
 import csv
 import io
-from collections.abc import Mapping
+import itertools
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -52,6 +53,14 @@ def summary(problem: Problem, psi: State, measurement: Measurement, steps: int) 
     return to_json(result)
 
 
+def chi_by_step(log: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
+    """From which step on the local energies and the sweeps used which chi."""
+    keys = "chi", "sweep_chi"
+    spans = itertools.groupby(log, lambda line: [line.get(key) for key in keys])
+    firsts = (next(lines) for chis, lines in spans if None not in chis)
+    return [{key: line.get(key) for key in ("step", *keys)} for line in firsts]
+
+
 def of_stage(problem: Problem, psi: State, result: Mapping[str, Any]) -> dict[str, Any]:
     """The part of a stage's result that the later ones carry along."""
     kept = {key: result[key] for key in ("steps", "energy", "error", "variance", "warnings")}
@@ -89,6 +98,12 @@ def as_text(result: Mapping[str, Any]) -> str:
             f"this run is {100 * abs(excess):.3g}% {side}"
         )
     lines.append(f"Per site    {with_error(result['energy_per_site'], result['error_per_site'])}")
+    if any(x["sweep_chi"] != result["chi"] for x in result.get("chi_by_step", ())):
+        used = (
+            " then ".join(dict.fromkeys(str(x[key]) for x in result["chi_by_step"]))
+            for key in ("sweep_chi", "chi")
+        )
+        lines.append("Chi         sweeps {}; steps {}; measurement {}".format(*used, result["chi"]))
     if (check := result["chi_check"]) and check["mean"] is not None:
         change = with_error(check["difference"], check["difference_error"])
         energy, chi = with_error(check["mean"], check["error"]), check["larger_chi"]

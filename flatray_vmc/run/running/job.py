@@ -214,8 +214,9 @@ class Job:
         measurement = measure(problem, psi, stepper.configs)
         on_root(self.directory.require_owner)
         result = results.summary(problem, psi, measurement, self.steps)
-        log = on_root(lambda: self.directory.energies()[self.earlier_steps :])
-        result["still_falling"] = still_falling(log)
+        log = on_root(lambda: self.directory.records()[self.earlier_steps :])
+        result["still_falling"] = still_falling([line["energy"] for line in log])
+        result["chi_by_step"] = results.chi_by_step(log)
         stages = [*self.finished, results.of_stage(problem, psi, result)]
         result |= results.of_stages(stages) if is_last and self.finished else {}
         on_root(lambda: results.write_observables(directory, result, measurement))

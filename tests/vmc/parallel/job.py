@@ -17,6 +17,7 @@ from flatray_vmc.parallel import world
 from flatray_vmc.physics import SiteOperators, Square, hubbard
 from flatray_vmc.sampling import NumericalFault, Sampling
 from flatray_vmc.wrappers import Symmetrized
+from tests.vmc.driver.truncated import SPINS, hard_state
 from tests.vmc.states.cases import jastrow, moved, neural
 from tests.vmc.toy import ToyWalk, toy
 
@@ -52,6 +53,9 @@ def results(folder):
         found[f"measure {walkers}"] = np.hstack([e.mean, e.error, e.r_hat, hops.mean, hops.error])
     found["sample"] = sample(psi, H, samples=101)
     found["own move"] = sample(psi, H, samples=11, moves=lambda x, rng: rng.permuted(x, axis=1))
+    run = optimize(hard_state(), SPINS, steps=4, samples=48, burn_in=2, shift=10)
+    chis = [x if x != "exact" else 0 for r in run.history for x in (r.chi, r.sweep_chi)]
+    found["measured chi"] = np.hstack([run.state.parameters, chis, *run.configs])
     with np.load(folder / "saved.npz") as saved:
         psi = toy(H.space).with_parameters(saved["parameters"])
         stepper = Stepper(psi, H, *OPTIONS, progress=({"step": 1}, dict(saved)))
