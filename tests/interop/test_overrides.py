@@ -159,7 +159,7 @@ def test_every_override_found_its_function():
         assert hasattr(patching.pkgutil.resolve_name(entry.path), "__wrapped__"), entry.path
 
 
-@pytest.mark.parametrize("first", ["flatray", "quimb.tensor"])
+@pytest.mark.parametrize("first", [pytest.param("flatray", marks=pytest.mark.slow), "quimb.tensor"])
 def test_functions_still_pickle_and_an_untested_quimb_is_named_once(first):
     program = f"""
 import pickle, pkgutil, sys, quimb

@@ -529,7 +529,7 @@ def expectations(kind, variant):
 @workflow("TNOptimizer")
 def optimiser(kind):
     psi, term = kind.mps(length=2), kind.hamiltonian()
-    psi.expand_bond_dimension(2 * kind.order, rand_strength=0.1)
+    psi.expand_bond_dimension(3 * kind.order, rand_strength=0.1)
 
     def energy(psi, term):
         return ar.do("real", psi.compute_local_expectation_exact({(0, 1): term}))
@@ -627,7 +627,10 @@ def boundary_l2bp(kind, variant):
 @workflow('mode="local-fit"')
 def local_fit(kind):
     psi = kind.peps()
-    same(psi.compress_all(mode="local-fit", max_bond=kind.room(1)), psi, 1e-5)
+    for tags in [("I0,0", "I1,0"), ("I0,2", "I1,2")]:
+        changed = psi.copy()
+        changed.compress_between(*tags, max_bond=kind.room(1), cutoff=0.0, mode="local-fit")
+        same(changed, psi, 1e-5)
 
 
 def _fitted(kind, start, target, **options):
