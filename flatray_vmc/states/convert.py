@@ -14,6 +14,7 @@ from flatray.interop.square import SquareNetwork, square_network, square_tensors
 from flatray.sites import Site, as_site
 from flatray_vmc.physics import Space, Square
 from flatray_vmc.physics.lattice import per_site
+from flatray_vmc.wavefunction.subclasses import overrides
 
 _RECOGNISED = tuple(map(as_site, ("spinful", "t-j", "spinless", "spin")))
 """The sites that their charges, or the names of their states, give away."""
@@ -190,8 +191,7 @@ _AMPLITUDES = (
 
 
 def _check_is_its_network(psi: Any) -> None:
-    own = (cls for cls in type(psi).__mro__ if not cls.__module__.startswith("flatray_vmc."))
-    for name in (name for cls in own for name in _AMPLITUDES if name in vars(cls)):
+    for name in (name for name in _AMPLITUDES if overrides(psi, name)):
         raise TypeError(
             f"{type(psi).__name__} has its own `{name}`, which quimb would not get. For the bare "
             "network, make a PEPS, MPS or GraphState of `psi.space` and `psi.tensors`."

@@ -15,7 +15,7 @@ from flatray.backend import to_numpy
 from flatray_vmc import physics
 from flatray_vmc.driver import measure
 from flatray_vmc.states.peps import PEPS
-from tests.interop.networks import Untidy, dense, same
+from tests.interop.networks import Untidy, dense, gated, same
 from tests.vmc.states import cases
 
 pytestmark = pytest.mark.filterwarnings("ignore:This state is a network projected")
@@ -250,10 +250,13 @@ def test_default_states_fit_default_terms(ansatz, model):
 def test_a_peps_without_symmetry_takes_the_full_update():
     tn = cases.peps(cases.spins((2, 2))).to_quimb()
     same(tn.balance_bonds(), tn)
-    terms = qtn.LocalHam2D(2, 2, H2=fr.hamiltonian_terms("heisenberg", tn.gen_bond_coos()))
-    update = qtn.FullUpdate(tn, terms, D=4, chi=16, contract_optimize="greedy", progbar=False)
-    update.evolve(12, tau=0.3)
-    assert -2 < update.energy < -1.8
+    where = ((0, 0), (0, 1))
+    terms = fr.hamiltonian_terms("heisenberg", [where])
+    options = {"D": 4, "chi": 16, "contract_optimize": "greedy", "progbar": False}
+    update = qtn.FullUpdate(tn, qtn.LocalHam2D(2, 2, H2=terms), **options)
+    update.evolve(2, tau=0.3)
+    found, exact = dense(update.state), gated(tn, fr.linalg.expm(terms[where] * -0.6), where)
+    same(found / np.linalg.norm(found), exact / np.linalg.norm(exact), 1e-6)
 
 
 def test_a_chain_of_spins_goes_on_in_quimb():
