@@ -78,8 +78,7 @@ def _batches(psi: State, configs: Any, kernels: Kernels) -> Iterator[Batch]:
         raise ValueError(f"Give one or more configurations, all of them in {psi.space}.")
     for chunk in np.array_split(configs, -(-len(configs) // max(64, psi.best_chunk()))):
         batch = Batch(executor, chunk)
-        # The walks of a symmetrised state may have its zeros lifted.
-        log_abs = to_numpy(psi.log_amplitude(chunk)[1]) if psi.has_zeros else batch.log_abs()
+        log_abs = to_numpy(psi.log_amplitude(chunk)[1]) if psi.lifts_zeros else batch.log_abs()
         if not (finite := np.isfinite(log_abs)).all():
             raise ValueError(
                 f"The amplitude of {chunk[finite.argmin()].tolist()} is zero or not finite, and "

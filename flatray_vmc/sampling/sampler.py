@@ -166,6 +166,11 @@ class MarkovChains:
                     f"The amplitude of {configs[np.argmin(log_abs < np.inf)].tolist()} is not "
                     "finite. Check the state's parameters for NaN and infinity, or use float64."
                 )
+            if self.ranks.any(psi.lifts_zeros):  # A walker could stay among them for long.
+                found = self.chunking.map(
+                    lambda x: to_numpy(psi.log_amplitude(configs[x.walkers])[1])
+                )
+                log_abs = self.ranks.gather(np.concatenate([np.zeros(0), *found]))
             missing = np.isneginf(log_abs)
             if not missing.any() or (not missing.all() and (attempt >= 3 or start is not None)):
                 return replace_walkers(configs, missing)

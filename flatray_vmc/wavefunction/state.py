@@ -149,6 +149,11 @@ class State:
         """Whether its tensors have exact zeros, so that many amplitudes may be zero."""
         return False
 
+    @property
+    def lifts_zeros(self) -> bool:
+        """Whether its walks see a tiny amplitude where `log_amplitude` has none."""
+        return False
+
     @cached_property
     def nudged(self) -> "State":
         """In double precision, with each parameter changed a little, so that nodes are lifted."""

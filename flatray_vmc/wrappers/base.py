@@ -120,11 +120,11 @@ class Wrapper(State):
 
     @property
     def chi_is_auto(self) -> bool:
-        return self.inner.chi_is_auto
+        return self._inner.chi_is_auto
 
     @property
     def cheaper_chis(self) -> tuple[int, ...]:
-        return self.inner.cheaper_chis
+        return self._inner.cheaper_chis
 
     def with_chi(self, chi: int | str, method: str | None = None) -> Self:
         return self.around(self._inner.with_chi(chi, method))
@@ -163,6 +163,10 @@ class Wrapper(State):
     @cached_property
     def has_zeros(self) -> bool:
         return self._inner.has_zeros
+
+    @property
+    def lifts_zeros(self) -> bool:
+        return self._inner.lifts_zeros
 
     @cached_property
     def weight_scales(self) -> tuple[WeightScale, ...]:

@@ -289,6 +289,10 @@ class Symmetrized(Wrapper):
         is_small = inner.chi in (None, "exact") and size < 2**20
         return self._walks_by_terms and is_small and _cancels_itself(inner)
 
+    @property
+    def lifts_zeros(self) -> bool:
+        return self.has_zeros
+
     @cached_property
     def _walked(self) -> State:
         """A walk cannot stand on a zero, but here one term may, while the others do not."""

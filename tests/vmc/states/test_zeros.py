@@ -11,6 +11,7 @@ from flatray_vmc.physics import exact_matrix
 from flatray_vmc.sampling.sampler import Tempering
 from flatray_vmc.wrappers import SYMMETRIES
 from tests.vmc.states.cases import amplitudes, jastrow, peps
+from tests.vmc.toy import toy
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::flatray_vmc.SamplingWarning"),
@@ -62,7 +63,7 @@ def drawn(seed):
     o = fv.SiteOperators(H.space)
     step = o.hop(0, 1) if H.space.fermionic else o.s_plus(0) * o.s_minus(1)
     H = fv.Hamiltonian(H + seed % 2 * (step + step.adjoint()))
-    return H, psi, step, {"kernels": "eager" if seed % 3 == 2 else "compiled", "seed": seed}
+    return H, psi, step, {"kernels": "eager" if seed % 3 == 2 else "auto", "seed": seed}
 
 
 def heat(monkeypatch):
@@ -94,7 +95,7 @@ def scores(seed, monkeypatch):
 
     samples = fv.sample(psi, H, samples=256, burn_in=6, **options)
     assert amplitudes(psi, samples).all()
-    other = peps(H, dtype=psi.parameters.dtype.name, seed=seed)
+    other = toy(H.space, seed=seed)
     overlap = fv.sampled_overlap(psi, other, samples=256, burn_in=6, **options)
     found.append((overlap, fv.overlap(psi, other)))
 
