@@ -49,7 +49,12 @@ def under_jax_jit(psi):
     return lambda configs: np.asarray(batched(parameters, configs))
 
 
-def sequential(psi):
-    """One configuration after another, on block-sparse NumPy arrays: the paper's baseline."""
+def sequential(psi, packed=False):
+    """One configuration after another, on block-sparse NumPy arrays: the paper's baseline.
+
+    `packed` ones keep all their blocks in one buffer.
+    """
     tn = _network(psi, flat=False)
+    for tensor in tn if packed else ():
+        tensor.modify(data=tensor.data.to_packed())
     return lambda configs: np.array([_amplitude(tn, psi.chi, c) for c in configs.tolist()])

@@ -2,13 +2,14 @@
 
 import functools
 import itertools
+import os
 import time
 from contextlib import contextmanager, nullcontext
 from unittest import mock
 
 import numpy as np
 import peer
-import release
+import steps
 from systems import System
 
 import flatray_vmc as fv
@@ -25,6 +26,7 @@ AMPLITUDES = {
     System((8, 8), 12, 12): (128, 16),
     System((8, 8), 8, 32): (64, 16),
 }
+LARGEST = {System((8, 8), 16, 32): (64, None)}
 STEPS = {
     System((16, 4), 4, "exact"): 1024,
     System((8, 8), 4, 16): 256,
@@ -117,8 +119,8 @@ class Matrix:
         return 1e3 * seconds(lambda: function(configs), 2) / len(configs)
 
     @functools.cache  # noqa: B019
-    def peer_sequential(self, system):
-        function, configs = peer.sequential(system.state()), system.configs(4)
+    def peer_sequential(self, system, packed=False):
+        function, configs = peer.sequential(system.state(), packed), system.configs(4)
         self._check(system, function, configs[:1])
         return 1e3 * seconds(lambda: function(configs), 2) / len(configs)
 
@@ -132,28 +134,25 @@ class Matrix:
         if not np.median(np.abs(theirs - ours)) < 0.2:
             raise RuntimeError(f"{system}: log|psi| is {ours} here and {theirs} from the peer.")
 
-    def release(self):
-        """Milliseconds per sample, against the first release"""
-        for work in release.QUICK if self.quick else release.WORK:
+    def energies(self):
+        """Seconds to an energy per site, with default options on two cores"""
+        goals, seeds = (steps.QUICK_GOALS, [0]) if self.quick else (steps.GOALS, [0, 1])
+        with self.all_cores(), mock.patch.dict(os.environ, OMP_NUM_THREADS="2"):
+            yield from itertools.starmap(steps.time_to_energy, itertools.product(goals, seeds))
+
+    def steps(self):
+        """Milliseconds per sample of a step"""
+        for work in steps.QUICK_WORK if self.quick else steps.WORK:
             with self.all_cores() if work.threads > 1 else nullcontext():
-                row = release.compare(work)
+                row = {"work": str(work), "compiled": steps.step_milliseconds(work)}
             yield row
-
-    def networks(self):
-        """Milliseconds per sample in a step of an NN-fPEPS, against the first release"""
-        return [] if self.quick else map(release.compare, release.NETWORK_WORK)
-
-    def commands(self):
-        """Seconds of the command on two cores, against the first release"""
-        if not self.quick:
-            with self.all_cores():
-                yield from release.compare_commands()
 
     def amplitudes(self):
         """Milliseconds per amplitude"""
         for system, (batch, _) in self.systems.items():
             configs, row = system.configs(batch), {"system": system}
             row["peer, sequential"] = self.peer_sequential(system)
+            row["peer, packed"] = self.peer_sequential(system, packed=True)
             row["peer, torch.vmap"] = self.peer_vmap(system)
             row["compiled"] = per_amplitude(system.state(), configs)
             for name, (backend, device) in (self.cpu | GPU).items():
@@ -190,20 +189,22 @@ class Matrix:
         square = np.ones((256 if self.quick else 2048,) * 2, np.float32)
         other = square.copy()
         peak = 2e-9 * len(square) ** 3 / seconds(lambda: square @ other, 3)
-        for system, (batch, _) in self.systems.items():
+        for system, (batch, _) in (self.systems if self.quick else self.systems | LARGEST).items():
             psi, configs = system.state(), system.configs(batch // 2)
             psi.log_amplitude(configs[:1], kernels="eager")  # Builds the tables.
             with counted_products() as counts:
-                psi.log_amplitude(configs, kernels="eager")
-            rate = 1e-6 * sum(counts) / len(configs) / per_amplitude(psi, configs)
+                psi.log_amplitude(configs[:1], kernels="eager")
+            rate = 1e-6 * sum(counts) / per_amplitude(psi, configs)
             yield {"system": system, "ours": rate, "dense GEMM": peak, "share": rate / peak}
 
     def sites(self):
-        """Step time against the number of sites: D=4, chi=16, 128 samples"""
+        """Step time against the number of sites: D=4, 128 samples"""
         for edge in (4,) if self.quick else (4, 6, 8, 12, 16):
-            system = System((edge, edge), 4, 16)
-            time = per_sample(system, system.state(), 8 if self.quick else 128)
-            yield {"sites": edge**2, "ms per sample and site": time / edge**2}
+            row = {"sites": edge**2}
+            for chi in (16, "auto"):
+                work = steps.Work("PEPS", System((edge, edge), 4, chi), 8 if self.quick else 128)
+                row[f"ms per sample and site, chi={chi}"] = steps.step_milliseconds(work) / edge**2
+            yield row
 
     def _baseline(self, system):
         """Milliseconds per sample, at one full contraction per proposal and connection."""
@@ -272,9 +273,8 @@ class Matrix:
 
 
 SECTIONS = (
-    "release",
-    "networks",
-    "commands",
+    "energies",
+    "steps",
     "amplitudes",
     "errors",
     "gemm",
