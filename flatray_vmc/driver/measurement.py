@@ -116,6 +116,7 @@ def measure(
         result = take_measurement(
             psi, hamiltonian, sampling, observables, check_chi, start, callback, count
         )
+    hamiltonian.warn_of_free_numbers()
     _warn(result.warnings)
     return result
 

@@ -5,12 +5,13 @@ from __future__ import annotations
 import difflib
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 from tqdm.auto import tqdm
 
+from flatray_vmc.driver.setback import setback
 from flatray_vmc.driver.stepper import Progress, Stepper, StepRecord, averaged
 from flatray_vmc.driver.trend import ConvergenceWarning, still_falling
 from flatray_vmc.optimizers import Optimizer
@@ -33,7 +34,7 @@ class _End(NamedTuple):
 @dataclass(frozen=True, repr=False)
 class Optimization(Generic[S]):
     state: S
-    """The mean over the last steps; see `Optimizer.average`."""
+    """The mean over the last steps; see `Optimizer.average`. Or the start, if that is lower."""
     history: tuple[StepRecord, ...]
     configs: np.ndarray | None
     """The last walkers, a good `start` for `measure`."""
@@ -83,6 +84,7 @@ def optimize(
         options = options | {"seed": sampling.seed}
     stepper = Stepper(cast(S, psi), hamiltonian, sampling, optimizer, begun)
     ranks = stepper.sampler.ranks
+    hamiltonian.warn_of_free_numbers()
 
     def result() -> Optimization[S]:
         state = averaged(stepper.state, stepper.progress())
@@ -93,6 +95,7 @@ def optimize(
             _End(stepper.state, stepper.progress(), options),
         )
 
+    first = result()
     with tqdm(total=steps, unit="step", disable=not (progress and ranks.is_root)) as bar:
         for _ in range(steps):
             try:
@@ -109,9 +112,13 @@ def optimize(
                 answer = callback(record, cast(S, stepper.state))
                 if ranks.any(answer is True or answer is np.True_):
                     break
-    if steps and ranks.is_root and (trend := still_falling([x.energy for x in history])):
+    found = result()
+    if trend := setback(first.state, found.state, stepper, history[len(first.history) :]):
+        found = replace(found, state=first.state)
+    trend = trend or still_falling([x.energy for x in history])
+    if steps and ranks.is_root and trend:
         warnings.warn(trend, ConvergenceWarning, stacklevel=2)
-    return result()
+    return found
 
 
 def split_options(options: dict[str, Any], *records: Any) -> list[Any]:

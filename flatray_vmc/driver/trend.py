@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_FEWEST_STEPS = 60
+FEWEST_STEPS = 60
 _NEGLIGIBLE = 2e-4
 """Of the energy."""
 
@@ -18,7 +18,7 @@ class ConvergenceWarning(UserWarning):
 
 def still_falling(energies: Sequence[float]) -> str | None:
     """A message if the last quarter of the steps lies clearly below the quarter before."""
-    if len(energies) < _FEWEST_STEPS:
+    if len(energies) < FEWEST_STEPS:
         return None
     # Means of a few steps each, as the energies of neighbouring steps are correlated.
     length = len(energies) // 16

@@ -9,6 +9,7 @@ import operator
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,8 +58,22 @@ def changes(space: Space, terms: Terms, numbers: np.ndarray) -> dict[Change, Ter
     }
 
 
-def free_numbers(space: Space, terms: Terms) -> str | None:
-    """A message if the terms conserve numbers that the space leaves free, with the way out."""
+class FreeNumbers(NamedTuple):
+    """Conserved sums that a space leaves free."""
+
+    values: np.ndarray
+    """What each state adds to each, (sites, dim, k)."""
+    is_parity: np.ndarray
+    """Which are conserved only modulo 2."""
+    message: str
+    """Names them, and the way out."""
+
+    def differ(self, change: Any) -> np.ndarray:
+        """Whether changes (..., k) of those sums lead to another sector."""
+        return np.where(self.is_parity, np.mod(change, 2), change).any(axis=-1)
+
+
+def free_numbers(space: Space, terms: Terms) -> FreeNumbers | None:
     # The usual names come first, and only the first name of a number is given.
     names = sorted(space.units, key=lambda x: (x == "sz", x not in ("n_up", "n_down"), x != "n"))
     is_fixed = [space.fixes(space.number(name)) for name in names]
@@ -90,7 +105,10 @@ def free_numbers(space: Space, terms: Terms) -> str | None:
     if space.fermionic or space.parity is not None:
         known.append(of_parity)
     odd = [x for x in conserved(2) if is_new(steps @ x, 2)]
-    return _message(space, names, sums, odd, numbers) if sums or odd else None
+    if not (found := sums + odd):
+        return None
+    message = _message(space, names, sums, odd, numbers)
+    return FreeNumbers(numbers @ np.transpose(found), np.arange(len(found)) >= len(sums), message)
 
 
 def _message(

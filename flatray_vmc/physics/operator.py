@@ -14,7 +14,7 @@ import numpy as np
 from flatray_vmc.parallel import world
 from flatray_vmc.physics import terms as algebra
 from flatray_vmc.physics.connections import Connection, Connector
-from flatray_vmc.physics.conserved import SectorWarning, changes, free_numbers
+from flatray_vmc.physics.conserved import FreeNumbers, SectorWarning, changes, free_numbers
 from flatray_vmc.physics.lattice import is_integer
 from flatray_vmc.physics.space import Space
 
@@ -167,14 +167,14 @@ class Hamiltonian(Operator):
                     )
 
     @cached_property
-    def caveat(self) -> str | None:
-        """Names the conserved numbers that the space leaves free, if there are any."""
+    def free_numbers(self) -> FreeNumbers | None:
+        """The conserved numbers that the space leaves free, if there are any."""
         return free_numbers(self.space, self.terms)
 
     def warn_of_free_numbers(self) -> None:
         """On behalf of the caller's caller."""
-        if self.caveat and world().is_root:
-            warnings.warn(self.caveat, SectorWarning, stacklevel=3)
+        if self.free_numbers and world().is_root:
+            warnings.warn(self.free_numbers.message, SectorWarning, stacklevel=3)
 
 
 def _describe(term: algebra.Term) -> str:

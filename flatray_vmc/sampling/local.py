@@ -87,6 +87,39 @@ def _probes(hamiltonian: Operator) -> Operator:
     return (one_way := Operator.sum(space, parts)) + one_way.adjoint()
 
 
+def _leaks(hamiltonian: Operator) -> Operator:
+    """The smallest changes of the conserved numbers that the space leaves free.
+
+    Many directions of a network lead into those sectors. While few samples lie there, a step takes
+    those directions for free, and fits its noise with them.
+    """
+    space = hamiltonian.space
+    if (free := getattr(hamiltonian, "free_numbers", None)) is None:
+        return Operator(space, {})
+    o, steps = SiteOperators(space), [[*map(abs, _steps(x).values())] for x in space.kinds]
+
+    def leak(sites: Group, old: Any, new: Any) -> np.ndarray:
+        """Whether changes of these sites' states (..., k) do so."""
+        at = np.array(sites)
+        stays = (space.sector_labels(at, old) == space.sector_labels(at, new)).all(axis=-1)
+        return stays & free.differ((free.values[at, new] - free.values[at, old]).sum(axis=-2))
+
+    def on_site(i: int) -> Operator:
+        down, states = sum(steps[space.kind_of[i]]), np.arange(space.sites[i].dim)[:, None]
+        near = np.linalg.matrix_power(down + np.transpose(down) + np.eye(len(states)), 2) != 0
+        return o.matrix(i, 1.0 * (near & leak((i,), states, states[:, None])))
+
+    def on_bond(i: int, j: int) -> Iterable[Operator]:
+        ours, theirs = (steps[space.kind_of[site]] for site in (i, j))
+        for a, b in itertools.product(ours, [*theirs, *(x.T for x in theirs)]):
+            ends = np.array([*itertools.product(np.argwhere(a), np.argwhere(b))]).reshape(-1, 2, 2)
+            if leak((i, j), ends[..., 0], ends[..., 1]).all():
+                yield o.matrix(i, a) * o.matrix(j, b)
+
+    one_way = Operator.sum(space, (x for bond in open_bonds(space) for x in on_bond(*bond)))
+    return Operator.sum(space, map(on_site, range(space.n_sites))) + one_way + one_way.adjoint()
+
+
 def _further_moves(hamiltonian: Operator, operators: Iterable[Operator]) -> Operator:
     """The moves that only some operators make, in both directions and wherever they can act."""
     sites, moves = hamiltonian.space.sites, {move_of(t) for x in operators for t in x.terms}
@@ -125,7 +158,7 @@ class LocalValues:
         self._operators = operators = [hamiltonian, *others]
         self._own = {k: x for k, x in enumerate(operators) if isinstance(x, Operator)}
         self._others = {k: x for k, x in enumerate(operators) if k not in self._own}
-        probes = _probes(hamiltonian) if probing else Operator(space, {})
+        probes = _probes(hamiltonian) + _leaks(hamiltonian) if probing else Operator(space, {})
         widened = hamiltonian + probes if probes.terms else hamiltonian
         further = _further_moves(widened, self._own.values())
         self.reaches = [Reach(widened.connector, 1.0)]

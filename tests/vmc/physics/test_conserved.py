@@ -59,7 +59,7 @@ def test_a_sector_is_a_block_of_the_whole(site, term, free, fixed, values):
     configs = whole.space.enumerate()
     totals = np.array(values)[configs].sum(axis=1)
     inside = totals == fixed["sz"] if "sz" in fixed else totals % 2 == fixed["parity"]
-    assert H.space.fixed == fixed and H.caveat is None
+    assert H.space.fixed == fixed and H.free_numbers is None
     assert fv.Space.from_dict(json.loads(json.dumps(H.space.to_dict()))) == H.space
     np.testing.assert_array_equal(H.space.contains(configs), inside)
     np.testing.assert_array_equal(H.space.enumerate(), configs[inside])
@@ -127,8 +127,8 @@ def test_a_number_of_the_site_may_still_be_called_sz():
     ],
 )
 def test_free_numbers_are_named_with_the_way_out(site, term, numbers, free, way_out):
-    caveat = on_chain(site, term, **numbers).caveat
-    assert f"conserves {free}, which" in caveat and way_out in caveat
+    message = on_chain(site, term, **numbers).free_numbers.message
+    assert f"conserves {free}, which" in message and way_out in message
 
 
 def test_the_built_in_models_leave_nothing_free():
@@ -144,7 +144,7 @@ def test_the_built_in_models_leave_nothing_free():
         fv.ising(lattice, h=1),
         fv.ising(lattice, h=0),
     ]:
-        assert H.caveat is None
+        assert H.free_numbers is None
 
 
 @pytest.mark.parametrize("seed", range(12))
