@@ -25,8 +25,8 @@ PRODUCTS = {
     for rows in (1, 2, 3, 4, tall)
 }
 
-WIDEST_THIN = {1: 4, 2: 4, 3: 3}
-"""For products over so short a depth: how many columns of `b` fit 16 registers."""
+WIDEST_THIN = {1: 4, 2: 4, 3: 3, 4: 4}
+"""For products over so short a depth: the columns of `b` that stay in registers, if they fit."""
 
 THIN_PRODUCTS = {
     (depth, columns): f"thin_{depth}x{columns}"

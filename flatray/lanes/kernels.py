@@ -5,7 +5,7 @@ No kernel mixes lanes, so a sample's results depend on no other sample.
 
 import functools
 import operator
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -56,7 +56,9 @@ _FORMULAS: dict[str, Callable[..., Value]] = {
 _SIDE_BY_SIDE = 4
 """Independent sums in flight, since each addition waits some cycles for the one before."""
 
-_COLUMNS_AT_ONCE = 8
+_PLACES_AT_ONCE = 8
+_FREQUENT = ("copy", "add", "multiply", "where")
+_COLUMNS_AT_ONCE = 4
 _MOST_PROJECTIONS = 4
 
 
@@ -92,13 +94,36 @@ class Kernel(Function):
     def _read(self, pointer: Value) -> Value:
         return pointer.load(self.vector)
 
+    def _groups(self, n: Value, size: int = _SIDE_BY_SIDE) -> Iterator[list[Value]]:
+        """A loop over n numbers: several at once, and the rest one by one."""
+        for i in self.range(0, n & -size, size):
+            yield [i + k for k in range(size)]
+        for i in self.range(n & -size, n) if size > 1 else ():
+            yield [i]
+
+    def _write(self, offsets: Sequence[Value], vectors: Sequence[Value]) -> None:
+        """To the places in `out` that stand at these pointers.
+
+        Reading several before writing any is twice as fast where loads wait for earlier stores.
+        """
+        for k in range(0, len(vectors), _PLACES_AT_ONCE):
+            places = [self.out + x.word() for x in offsets[k : k + _PLACES_AT_ONCE]]
+            for place, x in zip(places, vectors[k:], strict=False):
+                place.store(x)
+
+    def _write_tile(self, cursor: Variable, vectors: Sequence[Value]) -> None:
+        self._write([cursor.value + 4 * k for k in range(len(vectors))], vectors)
+        cursor.value = cursor.value + 4 * len(vectors)
+
     def _elementwise(self, name: str) -> None:
         """Table: n; n times (out, each operand)."""
         (n, offsets), arity = self._sizes(1), ELEMENTWISE[name]
-        for i in self.range(n):
-            at = offsets + i * (4 * (1 + arity))
-            given = [self._read(self.arguments[k] + at.word(k)) for k in range(1, 1 + arity)]
-            (self.out + at.word()).store(_FORMULAS[name](*given))
+        for group in self._groups(n, _SIDE_BY_SIDE if name in _FREQUENT else 1):
+            rows, found = [offsets + i * (4 * (1 + arity)) for i in group], []
+            for at in rows:
+                given = [self._read(self.arguments[k] + at.word(k)) for k in range(1, 1 + arity)]
+                found.append(_FORMULAS[name](*given))
+            self._write(rows, found)
 
     def _fused(self) -> None:
         """A run of operations on one number each. `out` is the scratch, and `a` the pool.
@@ -111,7 +136,7 @@ class Kernel(Function):
             out, *given = (self.out + at.word(k) * self.width for k in range(1, 5))
             if name == "pick":
                 column = self.a + at.word(2) * self.itemsize
-                for pick in self._pickers(given[1], at.word(4), at.word(5)):
+                for pick, _ in self._pickers(given[1], at.word(4), at.word(5)):
                     out.store(pick(column))
             else:
                 out.store(_FORMULAS[name](*map(self._read, given[: ELEMENTWISE[name]])))
@@ -145,9 +170,7 @@ class Kernel(Function):
                         for k in self.range(first * 8, last * 8, 8):
                             in_a, in_b = (inner + k).word(), (inner + k).word(1)
                             self._add_outer(sums, [x + in_a for x in a], [x + in_b for x in b])
-                        for place, total in enumerate(sums):
-                            (self.out + cursor.value.word(place)).store(total.value)
-                        cursor.value = cursor.value + 4 * len(sums)
+                        self._write_tile(cursor, [total.value for total in sums])
 
     def _thin(self, depth: int, width: int) -> None:
         """A product whose sums are so short that some whole columns of `b` stay in registers.
@@ -167,12 +190,12 @@ class Kernel(Function):
                 held = [[self._read(x + inner.word(2 * k + 1)) for k in range(depth)] for x in b]
                 for i in self.range(down):
                     row = [self._read(x + rows.word(i)) for x in a]
-                    for position, column in enumerate(held):
-                        total = row[0] * column[0]
-                        for x, y in zip(row[1:], column[1:], strict=True):
-                            total = total.plus_product(x, y)
-                        (self.out + cursor.value.word(position)).store(total)
-                    cursor.value = cursor.value + 4 * width
+                    sums = [row[0] * column[0] for column in held]
+                    for k in range(1, depth):
+                        sums = [
+                            x.plus_product(row[k], y[k]) for x, y in zip(sums, held, strict=True)
+                        ]
+                    self._write_tile(cursor, sums)
 
     def _linear(self, height: int, width: int) -> None:
         """out[i, j] = sum over k of a[i, k] b[j, k], for an `a` that all samples share.
@@ -194,9 +217,7 @@ class Kernel(Function):
                         for total, y in zip(sums[r * width :], held, strict=False):
                             total.value = total.value.plus_product(x, y)
                     weights.value = weights.value + height * self.itemsize
-                for place, total in enumerate(sums):
-                    (self.out + cursor.value.word(place)).store(total.value)
-                cursor.value = cursor.value + 4 * len(sums)
+                self._write_tile(cursor, [total.value for total in sums])
 
     def _add_outer(self, sums: list[Variable], left: list[Value], right: list[Value]) -> None:
         """The shorter side stays in registers while the longer passes by."""
@@ -263,10 +284,10 @@ class Kernel(Function):
             x = x.with_lane(k, pointer.load(self.number))
         return x
 
-    def _pickers(self, index: Value, start: Value, count: Value) -> Iterator[Callable[..., Value]]:
+    def _pickers(self, index: Value, start: Value, count: Value) -> Iterator[Any]:
         """For each case of the row numbers: a function that finds their entries in a column.
 
-        Rows that lie within two vectors from `start` need only shuffles.
+        And whether it is quick: rows within two vectors from `start` need only shuffles.
         """
         rows = self._rows(index, start, count)
         near = rows - start.cast("trunc", WORD).spread(self.lanes)
@@ -274,26 +295,32 @@ class Kernel(Function):
         def shuffled(column: Value, vector: int = 0) -> Value:
             return self._read(column + start * self.itemsize + vector * self.width).permuted(near)
 
+        def from_half(column: Value) -> Value:
+            x = (column + start * self.itemsize).load(ir.VectorType(self.number, self.lanes // 2))
+            return _joined([x, x]).permuted(near)
+
         is_far = (near & -2 * self.lanes).differs(0).any()
         for far in self.either(is_far) if self.permutes else [True]:
             if far:
                 by_lane = self._by_lane(rows)
-                yield lambda x: self._assembled(x + row * self.itemsize for row in by_lane)  # noqa: B023
+                yield lambda x: self._assembled(x + row * self.itemsize for row in by_lane), False  # noqa: B023
                 continue
             for two in self.either((near > self.lanes - 1).any()):
                 if two:
-                    yield lambda x: shuffled(x).chosen(near < self.lanes, shuffled(x, 1))
-                else:
-                    yield shuffled
+                    yield lambda x: shuffled(x).chosen(near < self.lanes, shuffled(x, 1)), True
+                    continue
+                for one in self.either((near > self.lanes // 2 - 1).any()):
+                    yield (shuffled if one else from_half), True
 
     def _pick(self) -> None:
         """`look_up` in a matrix that is stored by columns, for few rows or short ones."""
         indices, count, length, _, start = self._sizes(4)
         for j in self.range(indices):
             at = start + j * (length + 2) * 4
-            for pick in self._pickers(self.b + at.word(), at.word(1), count):
-                for t in self.range(length):
-                    (self.out + at.word(t + 2)).store(pick(self.a + t * count * self.itemsize))
+            for pick, is_quick in self._pickers(self.b + at.word(), at.word(1), count):
+                for group in self._groups(length, 8 if is_quick else 1):
+                    found = [pick(self.a + t * count * self.itemsize) for t in group]
+                    self._write([at + (t + 2) * 4 for t in group], found)
 
     def _look_up(self) -> None:
         """out[j] = a[b[j] + start j] for a matrix `a` that all samples share.
@@ -309,8 +336,8 @@ class Kernel(Function):
             rows = [self.a + row * length * self.itemsize for row in rows]
             for t in self.range(0, padded, piece):
                 entries = across([row + t * self.itemsize for row in rows], self.number, piece)
-                for k in reversed(range(piece)):  # The padding's place is overwritten.
-                    (self.out + at.word(t + (k + 2))).store(entries[k])
+                # Backwards, so that the padding's place is overwritten.
+                self._write([at + (t + (k + 2)) * 4 for k in range(piece)][::-1], entries[::-1])
 
     def _gather(self) -> None:
         """out[j] = a[b[j] + start j] for each sample's own `a`.
@@ -334,10 +361,12 @@ class Kernel(Function):
                 for row in self.range(count):
                     wanted = rows.equals(row.cast("trunc", WORD).spread(self.lanes))
                     with self.when(wanted.any()):
-                        for t in self.range(length):
-                            x = self._read(self.a + places.word(row * length + t))
-                            out = self.out + at.word(t + 2)
-                            out.store(x.chosen(wanted, self._read(out)))
+                        for group in self._groups(length):
+                            spots, found = [at + (t + 2) * 4 for t in group], []
+                            for t, spot in zip(group, spots, strict=True):
+                                x = self._read(self.a + places.word(row * length + t))
+                                found.append(x.chosen(wanted, self._read(self.out + spot.word())))
+                            self._write(spots, found)
 
     def _basis(self) -> None:
         """Gram-Schmidt in place, by columns. Table: matrices, m, n, parts, bytes between columns.

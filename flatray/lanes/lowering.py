@@ -122,10 +122,7 @@ class _Lowering:
         elif name in ("sum", "largest", "dot"):
             self.emit(name, self._reduction(*ats), *addresses)
         elif name == "look_up":
-            (count, length), starts = detail[0].shape, detail[1]
-            name, order, table = self._look_up(ats[0], ats[1], count, length, starts)
-            at = detail[0].at.derive(("columns", order), lambda at: at[:, order.array])
-            at = at.derive("transposed", np.transpose) if name == "pick" else at
+            name, at, table = self._look_up(ats[0], ats[1], detail[0].at, detail[1])
             self.emit(name, table, addresses[0], self._in_pool(detail[0].buffer, at), addresses[1])
         elif name == "gather":
             self.emit(name, self._gather(detail, *ats), *addresses)
@@ -156,7 +153,7 @@ class _Lowering:
     @_once
     def _in_pool(self, buffer: Buffer, at: Pattern) -> int:
         self.pool.append(_source(buffer, at, self._pool_length))
-        self._pool_length += at.size
+        self._pool_length += at.size + -at.size % self._machine.lanes
         return self.pool[-1].start
 
     def _fused(self, steps: list[Step]) -> int:
@@ -210,17 +207,22 @@ class _Lowering:
 
     @_once
     def _look_up(
-        self, out: Pattern, indices: Pattern, count: int, length: int, starts: Pattern | None
+        self, out: Pattern, indices: Pattern, rows: Pattern, starts: Pattern | None
     ) -> tuple[str, Pattern, int]:
-        """Also the kernel, and the order of the columns in which it writes from front to back."""
-        order = out.derive(("order", length), lambda at: np.argsort(at.ravel()[:length]))
-        places = self._offsets(out).reshape(-1, length)[:, order.array]
+        """Also the kernel, and the shared entries as it reads them.
+
+        Their columns are sorted, so that all arrangements of a tensor read the same numbers.
+        """
+        (count, length), order = rows.shape, np.argsort(rows.array[0], kind="stable")
+        places = self._offsets(out).reshape(-1, length)[:, order]
         piece = READ_AT_ONCE // self._itemsize
         name = "pick" if length < piece or count <= self._machine.permuted else "look_up"
         if name == "look_up":
             places = np.pad(places, ((0, 0), (0, -length % piece)), "edge")
         sizes = indices.size, count, length, places.shape[1]
-        return name, order, self._add(sizes, self._by_index(places, indices, starts))
+        rows = rows.derive("sorted", lambda at: at[:, order])
+        rows = rows.derive("transposed", np.transpose) if name == "pick" else rows
+        return name, rows, self._add(sizes, self._by_index(places, indices, starts))
 
     @_once
     def _gather(self, starts: Any, out: Pattern, source: Pattern, indices: Pattern) -> int:
@@ -249,7 +251,7 @@ class _Lowering:
         (count, depth), sums, regions = in_a.shape, self._machine.sums, []
         places = self._offsets(out).reshape(*rows.shape, n := columns.shape[1])
         inner = np.stack([in_a, in_b], axis=2).reshape(count, -1)
-        thin = depth in WIDEST_THIN
+        thin = depth in WIDEST_THIN and depth * WIDEST_THIN[depth] <= sums
         widest = WIDEST_THIN[depth] if thin else min(n, 4)
         highest = 1 if thin else min(sums // widest, 4)
         stretch = _FIRST_CACHE // (8 * self._width)

@@ -21,7 +21,15 @@ TARGETS = {
 }
 """The bytes of a vector register, and the features that it takes. The widest comes first."""
 
-_SOURCES = ("instructions", "ir", "elementary", "kernels", "grouped_kernel", "interpreter")
+_SOURCES = (
+    "instructions",
+    "ir",
+    "elementary",
+    "kernels",
+    "grouped_kernel",
+    "interpreter",
+    "processor",
+)
 _CACHE_LINE = 64
 _compiling = threading.Lock()
 
@@ -142,10 +150,12 @@ def compile_interpreter(dtype: str, lanes: int, triple: str, features: str) -> b
     text = interpreter(dtype, lanes, _sums(dtype, lanes, triple), bool(features))
     module = binding.parse_assembly(text)
     module.triple, module.data_layout = triple, str(compiler.target_data)
-    options = binding.create_pipeline_tuning_options(speed_level=2)
-    options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False
-    passes = binding.create_pass_builder(compiler, options)
-    passes.getModulePassManager().run(module, passes)
+    # The kernels are unrolled and vectorised as written. LLVM's usual passes would only take time.
+    passes = binding.create_new_module_pass_manager()
+    for name in ("sroa", "instruction_combine", "simplify_cfg", "loop_rotate", "simplify_cfg"):
+        getattr(passes, f"add_{name}_pass")()
+    options = binding.create_pipeline_tuning_options()
+    passes.run(module, binding.create_pass_builder(compiler, options))
     return compiler.emit_object(module)
 
 

@@ -75,7 +75,8 @@ class Program:
     def _numbers(self, sources: list[Source], floats: list[np.ndarray]) -> np.ndarray:
         """With room for kernels that read beyond the end."""
         end = sources[-1].start + len(sources[-1].entries) if sources else 0
-        found = np.zeros(end + 2 * self.machine.lanes, self.machine.dtype)
+        found = processor.aligned(end + 2 * self.machine.lanes, self.machine.dtype)
+        found[:] = 0
         for x, entries, start in sources:
             numbers = floats[x[0]][x[1] :] if isinstance(x, tuple) else x
             found[start : start + len(entries)] = numbers.take(entries, mode="wrap")
