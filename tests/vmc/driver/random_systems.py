@@ -3,6 +3,7 @@
 As a script, it prints the sweep for other seeds: python -m tests.vmc.driver.random_systems 1000
 """
 
+import contextlib
 import sys
 import warnings
 from typing import NamedTuple
@@ -12,6 +13,8 @@ import numpy as np
 import flatray_vmc as fv
 from flatray.backend import Place, to_numpy
 from flatray_vmc.physics import exact_expectation
+from flatray_vmc.wrappers import SYMMETRIES
+from tests.vmc.states.cases import moved, subclassed
 
 LATTICES = {
     "ring": lambda n, rng: fv.Square((1, n), (False, True)),
@@ -75,6 +78,19 @@ def start(H, ansatz, seed):
     return fv.TNF.from_peps(psi, chi=2) if ansatz == "tnf" else psi
 
 
+def altered(psi, seed):
+    """Projected on a random sector of symmetries that H lacks, or as a subclass; with a label."""
+    rng, names = np.random.default_rng([seed, 1]), []
+    for name in rng.permutation(SYMMETRIES).tolist():
+        with contextlib.suppress(ValueError):  # This space may not have it, or not move under it.
+            fv.Symmetrized(psi, [name], [-1])
+            names.append(name)
+    if names and rng.random() < 0.8:
+        sector = rng.choice([1, -1], len(names := names[:2])).tolist()
+        return fv.Symmetrized(psi, names, sector), f", sector {sector} of {names}"
+    return subclassed(moved(psi, "torch") if psi.ansatz == "tnf" else psi, "factor"), ", a subclass"
+
+
 class Outcome(NamedTuple):
     name: str
     scores: np.ndarray
@@ -92,10 +108,10 @@ def run(seed):
     H, observables = hamiltonian(rng, LATTICES[shape](n, rng), local)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", fv.SamplingWarning)
+        psi = start(H, ansatz, seed)
+        psi, label = altered(psi, seed) if seed % 3 == 2 else (psi, "")
         # Runs that stop early leave the poorest states, whose error bars are the hardest.
-        result = fv.optimize(
-            start(H, ansatz, seed), H, steps=int(rng.choice([3, 20, 60])), seed=seed
-        )
+        result = fv.optimize(psi, H, steps=int(rng.choice([3, 20, 60])), seed=seed)
         found = fv.measure(
             result.state, H, observables=observables, start=result.configs, seed=seed
         )
@@ -112,7 +128,9 @@ def run(seed):
     scores = (means - wanted) / np.hypot(errors, 2e-6 * np.maximum(abs(wanted), 1))
     said = tuple(str(x.message) for x in caught if x.category is fv.SamplingWarning)
     variances = found.variance, exact((H - wanted[0]) ** 2)
-    return Outcome(f"{seed}: {ansatz} on a {shape} of {local} sites", scores, variances, said)
+    return Outcome(
+        f"{seed}: {ansatz} on a {shape} of {local} sites{label}", scores, variances, said
+    )
 
 
 def summary(outcomes):

@@ -10,6 +10,8 @@ from flatray_vmc.physics import Graph, Square, heisenberg, hubbard, t_j, t_v
 from flatray_vmc.start import random_peps
 from flatray_vmc.start.legs import physical_leg, site_charges, site_legs
 from flatray_vmc.states import MPS, TNF, GraphState, NeuralPEPS
+from flatray_vmc.states.afresh import FreshWalk
+from flatray_vmc.wavefunction.attributes import recast
 from flatray_vmc.wavefunction.factored import expanded
 from flatray_vmc.wrappers import SYMMETRIES, Jastrow, Symmetrized
 
@@ -68,6 +70,31 @@ def jastrow(psi):
     zeros, rng = Jastrow(psi).table, np.random.default_rng(3)
     table = 0.1 * rng.standard_normal(zeros.shape)
     return Jastrow(psi, table * (1 + 2j) if np.iscomplexobj(zeros) else table)
+
+
+# From the phase, log|psi|, the first site's state and the subclass's own number.
+CHANGES = {
+    "factor": lambda phase, log, x, g: (phase * (1 - 2 * (x % 2)), log + g * x),
+    "power": lambda phase, log, x, g: (phase, (1 + g) * log),
+    "rare power": lambda phase, log, x, g: (phase, (1 + g * (x % 2)) * log),
+}
+
+
+def subclassed(plain, change, name="Inner", with_walk=False):
+    """By a mixin, with an attribute that only its `__init__` could set."""
+
+    class Mixin:
+        strength = 0.0
+
+        def log_amplitude(self, configs):
+            phase, log_abs = super().log_amplitude(configs)
+            first = place_of(log_abs).put(to_numpy(configs)[:, 0])
+            return CHANGES[change](phase, log_abs, first, self.strength)
+
+    walk = {"walk": lambda self, configs: FreshWalk(self, configs, static=False)}
+    psi = recast(plain, type(name, (Mixin, type(plain)), walk if with_walk else {}))
+    psi.strength = 0.4
+    return psi
 
 
 def balanced(shape, periodic=(False, False)):

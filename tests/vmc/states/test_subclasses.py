@@ -7,11 +7,24 @@ import pytest
 
 import flatray_vmc as fv
 from flatray.backend import Place, backend_of, place_of, to_numpy
+from flatray.backend.autodiff import jacobian
 from flatray_vmc.physics import exact_matrix
-from flatray_vmc.states.afresh import FreshWalk
 from flatray_vmc.wavefunction import recompute
 from flatray_vmc.wavefunction.attributes import recast
-from tests.vmc.states.cases import CASES, amplitudes, case, graph, jastrow, moved, mps, neural, peps
+from tests.vmc.states.cases import (
+    CASES,
+    CHANGES,
+    amplitudes,
+    case,
+    graph,
+    jastrow,
+    moved,
+    mps,
+    neural,
+    peps,
+    subclassed,
+)
+from tests.vmc.toy import Toy, toy
 
 pytestmark = pytest.mark.filterwarnings("ignore::flatray_vmc.SamplingWarning")
 
@@ -27,35 +40,12 @@ ANSATZES = {
     "jastrow": lambda: jastrow(peps(H)),
     "symmetrized": lambda: fv.Symmetrized.unchecked(peps(H), ["spin_flip*reflect_rows"], [-1]),
 }
-# From the phase, log|psi|, the first site's state and the subclass's own number.
-CHANGES = {
-    "factor": lambda phase, log, x, g: (phase * (1 - 2 * (x % 2)), log + g * x),
-    "power": lambda phase, log, x, g: (phase, (1 + g) * log),
-    "rare power": lambda phase, log, x, g: (phase, (1 + g * (x % 2)) * log),
-}
 WRAPPERS = {
     "alone": lambda psi: psi,
     "jastrow": jastrow,
     "symmetrized": lambda psi: fv.Symmetrized.unchecked(psi, ["reflect_columns"], [-1]),
     "subclass": lambda psi: subclassed(jastrow(psi), "factor", "Outer"),
 }
-
-
-def subclassed(plain, change, name="Inner", with_walk=False):
-    """By a mixin, with an attribute that only its `__init__` could set."""
-
-    class Mixin:
-        strength = 0.0
-
-        def log_amplitude(self, configs):
-            phase, log_abs = super().log_amplitude(configs)
-            first = place_of(log_abs).put(to_numpy(configs)[:, 0])
-            return CHANGES[change](phase, log_abs, first, self.strength)
-
-    walk = {"walk": lambda self, configs: FreshWalk(self, configs, static=False)}
-    psi = recast(plain, type(name, (Mixin, type(plain)), walk if with_walk else {}))
-    psi.strength = 0.4
-    return psi
 
 
 def table(values):
@@ -196,8 +186,6 @@ def test_a_walk_that_only_watches_may_be_truncated():
 
 
 def test_a_subclass_of_a_users_class_does_not_get_its_walk():
-    from tests.vmc.toy import Toy, toy
-
     class Tilted(Toy):
         def log_amplitude(self, configs):
             phase, log_abs = super().log_amplitude(configs)
@@ -233,8 +221,6 @@ def test_no_amplitude_outside_the_sector(name):
 
 
 def test_a_wrapper_shows_a_users_ansatz_no_configuration_outside():
-    from tests.vmc.toy import toy
-
     configs = np.array(list(itertools.product(range(3), repeat=4)))
     found = amplitudes(fv.Jastrow(toy(H.space)), configs)
     np.testing.assert_array_equal(found != 0, H.space.contains(configs))
@@ -242,8 +228,6 @@ def test_a_wrapper_shows_a_users_ansatz_no_configuration_outside():
 
 @pytest.mark.parametrize("backend", ["torch", pytest.param("jax", marks=pytest.mark.slow)])
 def test_amplitudes_stay_differentiable_beside_zeros(backend):
-    from flatray.backend.autodiff import jacobian
-
     psi = jastrow(fv.Symmetrized.unchecked(peps(H), ["reflect_rows"], [1]))
     configs = np.vstack([CONFIGS, [[1, 1, 0, 0], [1, 2, 1, 2]]])
 
