@@ -73,9 +73,8 @@ def _in_tiles(rows: np.ndarray, width: int) -> np.ndarray:
 
 
 def _source(buffer: Buffer, at: Pattern, start: int) -> Source:
-    return Source(
-        buffer.detail, at.remember("entries", lambda at: at.astype(np.intp, "C").ravel()), start
-    )
+    entries = at.remember("entries", lambda at: at.astype(np.intp, "C").ravel())
+    return Source(buffer.detail, entries, start)
 
 
 def _words(numbers: Any) -> np.ndarray:
@@ -128,10 +127,9 @@ class _Lowering:
             self.emit(name, self._gather(detail, *ats), *addresses)
         elif name == "linear":
             tile, table = self._linear(*ats)
-            at = detail.at.derive(tile, lambda at: _in_tiles(at[0], tile[0]).swapaxes(1, 2))
-            self.emit(
-                LINEAR[tile], table, addresses[0], self._in_pool(detail.buffer, at), addresses[1]
-            )
+            at = detail.at.derive(LINEAR[tile], lambda x: _in_tiles(x[0], tile[0]).swapaxes(1, 2))
+            pool = self._in_pool(detail.buffer, at)
+            self.emit(LINEAR[tile], table, addresses[0], pool, addresses[1])
         elif name == "basis":
             self.emit(name, self._basis(ats[0], detail), *addresses)
         elif name == "invert":

@@ -9,6 +9,7 @@ its last reader. Addresses count the numbers of one sample:
 `stray` stays zero unless a row number is out of range.
 """
 
+import operator
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -221,7 +222,7 @@ class _List:
             start = 0
             for x in operands:
                 span = slice(start, start := start + x.at.size)
-                at = out[1].derive((span.start, start), lambda at, span=span: at[span])  # type: ignore[misc]
+                at = out[1].derive(("part", span.start, start), operator.itemgetter(span))
                 self.add("copy", [(buffer, at), self.read(x)])
         elif name == "call":
             self._call(buffer.detail, operands)
