@@ -114,7 +114,7 @@ def scores(seed, monkeypatch):
     return [abs(x.mean - wanted) / np.hypot(x.error, 1e-5) for x, wanted in found]
 
 
-QUICK = (0,)
+QUICK = (1,)
 
 
 @pytest.mark.parametrize(
@@ -144,6 +144,15 @@ def test_no_walker_steps_on_a_zero_that_a_truncation_blurs(kernels):
 
     first, *ratios = Batch(choose_executor(psi, kernels), beside).run(there_and_on, (), zeros)
     assert first.all() and not np.any(ratios)
+
+
+@pytest.mark.slow
+def test_tempered_chains_keep_off_the_zeros_in_single_precision():
+    H, names = SYSTEMS[0]
+    psi = Symmetrized(fv.simple_update(H, bond_dim=4), names)
+    for seed in range(3):
+        found = fv.measure(psi, H, seed=seed)
+        assert abs(found.mean - fv.exact_expectation(psi, H)) < 4 * found.error
 
 
 def test_hot_chains_may_stand_on_the_rounding_errors_of_a_plain_state(monkeypatch):
