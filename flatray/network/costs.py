@@ -53,13 +53,13 @@ def multiply_adds(grid: Grid, chi: int | None) -> float:
 
 
 def cheaper_chis(grid: Grid, recipe: ContractionOptions) -> tuple[int, ...]:
-    """Values of chi that cost at most half as much as the recipe, in ascending order."""
+    """Values of chi that cost at most 0.6 times as much as the recipe, in ascending order."""
     if recipe.method == "svd" and recipe.chi is None:  # No SVD is compiled.
         return ()
     g, full = grid.order, multiply_adds(grid, recipe.chi)
     # With one value in each sector, a boundary is hardly more than a product state.
     chis = sorted({g * max(2, int(factor * grid.bond_dim / g)) for factor in _RUNGS})
-    most = min(full / 2, full - _WORTH_SAVING)
+    most = min(0.6 * full, full - _WORTH_SAVING)
     uncut = grid.bond_dim ** (min(grid.shape) // 2)
     return tuple(chi for chi in chis if 2 * chi < uncut and multiply_adds(grid, chi) <= most)
 

@@ -37,6 +37,9 @@ from flatray_vmc.wavefunction.factored import (
     times,
 )
 
+_STACKED_NUMBERS = 2**22
+"""Beyond so many, a slice at a time stays in the cache, and the threads share the slices."""
+
 
 class Jacobian:
     def __init__(
@@ -76,10 +79,11 @@ class Jacobian:
         self.counts = [count * self.parts for count, _, _ in facts]
         """The rows on each rank."""
         self._scale: Array | None = None
-        self._stacked = wants_static_shapes(parameters)
+        is_small = own * self.columns <= min(_STACKED_NUMBERS, workspace // self._dtype.itemsize)
+        self._stacked = is_small or wants_static_shapes(parameters)
         numbers = range(len(self._stretches))
         self._kinds = alike(self._stretches) if self._stacked else [[k] for k in numbers]
-        """A GPU multiplies all slices of one shape at once. They are stacked along the rows."""
+        """Where calls are dear, all slices of one shape are stacked along the rows."""
         self._roots = np.repeat(np.ones(own) if weights is None else np.sqrt(weights), self.parts)
         self._total = ranks.sum(np.array([self._roots @ self._roots / self.parts]))[0]
         self._own_roots = self._vectors.reshape(self.vector(self._roots), (own, self.parts))

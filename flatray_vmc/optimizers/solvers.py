@@ -27,6 +27,8 @@ class Solution(NamedTuple):
     x: np.ndarray
     notes: tuple[str, ...] = ()
     iterations: int = 0
+    rows: Array | None = None
+    """The own rows of O x, where they come for free."""
 
 
 def in_parameter_space(
@@ -47,7 +49,9 @@ def in_sample_space(
     b = e if ranks.size == 1 else jacobian.vector(ranks.gather(to_numpy(e)))
     y, notes = _solve_on_root(jacobian.gram(), b, shift, ranks, jacobian.epsilon)
     start = sum(jacobian.counts[: ranks.rank])
-    return Solution(to_numpy(jacobian.adjoint_times(y[start : start + e.shape[0]])), notes)
+    own = y[start : start + e.shape[0]]
+    rows = None if notes else e - shift * own  # A note tells of another shift.
+    return Solution(to_numpy(jacobian.adjoint_times(own)), notes, rows=rows)
 
 
 def by_iteration(

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flatray.backend import to_numpy
+from flatray.backend import Array, to_numpy
 from flatray_vmc.optimizers.jacobian import Jacobian
 from flatray_vmc.optimizers.options import Optimizer
 from flatray_vmc.optimizers.solvers import SOLVERS
@@ -63,8 +63,7 @@ def natural_update(
     e = jacobian.as_rows(energies)
     previous = history.get("direction", np.zeros(jacobian.size, jacobian.dtype))
     guess = options.carried * previous
-    if options.carried:
-        e = e - jacobian.times(guess)
+    of_guess = jacobian.times(guess) if options.carried else 0 * e
     fluctuation = history.get("fluctuation", np.zeros(jacobian.size))
     scale = units = _units(jacobian.size, weight_scales, unit / sites)
     if options.method == "march" and fluctuation.any():
@@ -72,11 +71,12 @@ def natural_update(
         scale = (even / even.mean() + 1e-2) ** -0.25
         scale *= units / np.sqrt(np.mean(scale**2))  # On average, the shift keeps its meaning.
     jacobian.rescale(None if (scale == 1).all() else scale)
-    solution = SOLVERS[solver](jacobian, e, shift, (previous - guess) / scale)
+    solution = SOLVERS[solver](jacobian, e - of_guess, shift, (previous - guess) / scale)
     jacobian.rescale(None)
     direction = guess + scale * solution.x
+    rows = None if solution.rows is None else of_guess + solution.rows
     direction, length = _shortened(
-        direction, jacobian, options, rate, units, unit / sites, sites, shift
+        direction, jacobian, options, rate, units, unit / sites, sites, shift, rows
     )
 
     remembers = options.carried or options.method == "march" or solver == "iterative"
@@ -120,12 +120,13 @@ def _shortened(
     unit: float,
     sites: int,
     shift: float = 0.0,
+    rows: Array | None = None,
 ) -> tuple[np.ndarray, float]:
-    """To `max_step`, with the length of the step."""
+    """To `max_step`, with the length of the step. `rows` are O times the direction, if known."""
     # The Fubini-Study distance on the samples, with a shift for what they do not see. Along
     # those directions psi is not constant, however small a shift the solve is given.
     shift = max(shift, Optimizer.shift * unit)
-    rows = to_numpy(jacobian.times(direction))
+    rows = to_numpy(jacobian.times(direction) if rows is None else rows)
     seen = jacobian.ranks.sum(np.array([np.linalg.norm(rows) ** 2]))[0]
     length = rate * np.sqrt((seen + shift * np.linalg.norm(direction / units) ** 2) / sites)
     length = jacobian.ranks.broadcast(float(length))
