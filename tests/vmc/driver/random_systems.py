@@ -27,6 +27,9 @@ LATTICES = {
     ),
 }
 SPACES = ["spin", "free spin", "spinless", "spinful", "t-j"]
+SPACES += ["paired spinless", "paired spinful", "free t-j", "paired spin", "free spinful"]
+SPACES += ["paired t-j"]
+"""Pairs are created on the bonds of "paired" ones. Those, and "free" ones, fix fewer numbers."""
 ANSATZES = ["peps", "mps", "graph", "tnf", "peps", "nn-peps", "graph"]
 
 
@@ -37,12 +40,28 @@ def hamiltonian(rng, lattice, local):
         "free spin": {},
         "spinless": {"n": int(rng.integers(2, n - 1))},
     }
-    numbers = numbers.get(local, {"n_up": 2, "n_down": int(rng.integers(1, 3))})
-    o = fv.SiteOperators(space := fv.Space(lattice, local.removeprefix("free "), **numbers))
+    parity, electrons = {"parity": int(rng.integers(2))}, int(rng.integers(3, 5))
+    numbers |= {
+        "paired spinless": parity,
+        "paired spin": parity if rng.random() < 0.5 else {},
+        "paired spinful": parity if rng.random() < 0.5 else {"sz": electrons % 2 / 2},
+        "paired t-j": parity if rng.random() < 0.5 else {"sz": -electrons % 2 / 2},
+        "free t-j": {"n": electrons},
+        "free spinful": parity if rng.random() < 0.5 else {"n": electrons},
+    }
+    numbers = numbers.get(local, {"n_up": 2, "n_down": electrons - 2})
+    o = fv.SiteOperators(space := fv.Space(lattice, local.split()[-1], **numbers))
     level = o.number if space.local.fermionic else o.sz
 
     def step(i, j):
         return o.hop(i, j) if space.local.fermionic else o.s_plus(i) * o.s_minus(j)
+
+    def pair(i, j):
+        if not space.local.fermionic:
+            return o.s_plus(i) * o.s_plus(j)
+        if not space.has_spin:
+            return o.create(i) * o.create(j)
+        return o.create(i, "up") * o.create(j, "down") + o.create(j, "up") * o.create(i, "down")
 
     def sites(k):
         return rng.choice(n, k, replace=False).tolist()
@@ -51,7 +70,9 @@ def hamiltonian(rng, lattice, local):
     one_way = [-flux * rng.uniform(0.5, 1.5) * step(*bond) for bond in lattice.bonds]
     terms = [rng.normal() * level(i) * level(j) for i, j in lattice.bonds]
     terms += [rng.choice([0.3, 4]) * rng.normal() * level(i) for i in range(n)]
-    if local == "spinful":
+    if local.startswith("paired"):
+        one_way += [rng.uniform(0.1, 0.8) * pair(*bond) for bond in lattice.bonds]
+    if local.endswith("spinful"):
         terms += [6 * o.number(i, "up") * o.number(i, "down") for i in range(n)]
     if local == "free spin" and rng.random() < 0.6:
         terms += [rng.uniform(0.2, 2) * o.sx(i) for i in range(n)]
@@ -104,7 +125,7 @@ def run(seed):
     rng = np.random.default_rng(seed)
     shape, local, ansatz = (x[seed % len(x)] for x in (list(LATTICES), SPACES, ANSATZES))
     ansatz = "graph" if shape == "graph" and ansatz != "mps" else ansatz
-    n = int(rng.choice([6, 8] if local in ("spinful", "t-j") else [8, 10, 12]))
+    n = int(rng.choice([6, 8] if local.endswith(("spinful", "t-j")) else [8, 10, 12]))
     H, observables = hamiltonian(rng, LATTICES[shape](n, rng), local)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", fv.SamplingWarning)
