@@ -232,11 +232,17 @@ def assert_ratios(psi, H):
         new, old = np.split(amplitudes(psi, np.vstack([new, walk.configs])), 2)
         return new / old
 
+    def meant(sites, states):
+        """A walk is not projected. Outside the sector, only a change of parity must give zero."""
+        space, own, old = H.space, list(sites), walk.configs[:, sites]
+        stays = (space.sector_labels(own, states) == space.sector_labels(own, old)).all(axis=-1)
+        return stays | ((space.parities[own, states] - space.parities[own, old]).sum(-1) % 2 == 1)
+
     def move(position, current, ratio):
         sites = groups[position]
         proposal = rng.permuted(current, axis=1) % dims[list(sites)]
         np.testing.assert_array_equal(current, walk.configs[:, sites])
-        found = ratio(proposal)
+        found = ratio(proposal) * meant(sites, proposal)
         np.testing.assert_allclose(found, abs(expected(sites, proposal)), rtol=1e-7, atol=1e-12)
         visited.append(position)
         return (rng.random(len(current)) < 0.6) & (found > 1e-9)
@@ -250,11 +256,4 @@ def assert_ratios(psi, H):
     changes += [(g, rng.integers(dims[list(g)], size=(2, 6, len(g)))) for g in groups[-3:]]
     for (sites, states), found in zip(changes, walk.evaluate(changes).ratios, strict=True):
         wanted = [expected(sites, new) for new in states]
-        # Where a walk leaves the sector but keeps the tensors' charge, it means nothing.
-        labels, old = H.space.sector_labels, walk.configs[:, sites]
-        stays = (labels(list(sites), states) == labels(list(sites), old)).all(axis=-1)
-        flips = H.space.parities[list(sites), states].sum(axis=-1) - H.space.parities[
-            list(sites), old
-        ].sum(axis=-1)
-        counts = stays | (flips % 2 == 1)
-        np.testing.assert_allclose(found * counts, wanted, rtol=1e-7, atol=1e-12)
+        np.testing.assert_allclose(found * meant(sites, states), wanted, rtol=1e-7, atol=1e-12)
