@@ -5,10 +5,11 @@ from flatray.lanes.grouped import Grouped, overlaps
 from flatray.lanes.processor import CompilerUnavailable, Machine, machine
 from flatray.lanes.program import call
 from flatray.lanes.traced import NotRecordable
-from flatray.lanes.trees import flatten, unflatten
+from flatray.lanes.trees import Flattened, flatten, unflatten
 
 __all__ = [
     "CompilerUnavailable",
+    "Flattened",
     "Grouped",
     "Machine",
     "NotRecordable",

@@ -102,7 +102,8 @@ class Ranges:
 
     def stay_below(self, limit: int, given: list[Range]) -> bool:
         """Whether all integers do, in size. Mostly the arguments lie within earlier ones."""
-        wider = list(map(_hull, given, self._passed or given))
+        pairs = zip(given, self._passed or given, strict=True)
+        wider = [a if a == b else _hull(a, b) for a, b in pairs]
         if wider == self._passed or self._largest(wider, limit) < limit:
             self._passed = wider
             return True

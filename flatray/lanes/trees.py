@@ -1,7 +1,7 @@
 """The arrays within nested tuples, lists and containers, apart from all else about them."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,3 +44,26 @@ def _build(structure: Any, leaves: Iterator[Any]) -> Any:
         return cls.tree_unflatten(rest, children)
     make: Callable[[list[Any]], Any] = getattr(cls, "_make", cls)
     return make(children)
+
+
+class Flattened:
+    """Stands for a large tree that never changes, so that it is walked and hashed only once."""
+
+    def __init__(self, tree: Any) -> None:
+        self._leaves, structure = flatten(tree)
+        self._structure = _Hashed(structure, hash(structure))
+
+    def tree_flatten(self) -> tuple[list[Any], Hashable]:
+        return self._leaves, self._structure
+
+    @staticmethod
+    def tree_unflatten(structure: "_Hashed", leaves: list[Any]) -> Any:
+        return unflatten(structure.value, leaves)
+
+
+class _Hashed(NamedTuple):
+    value: Hashable
+    number: int
+
+    def __hash__(self) -> int:
+        return self.number

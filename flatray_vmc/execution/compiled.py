@@ -57,10 +57,16 @@ class Compiled(Executor):
         largest = max(1, min(_LARGEST_CHUNK, room.walkers // threads) // width)
         return Chunking.evenly(own, width, largest, threads, room, padded=False)
 
+    @functools.cached_property
+    def _flattened(self) -> lanes.Flattened | None:
+        """A network's contraction has arrays for each site. Any other is small, and may change."""
+        contraction = self.psi.on_host.contraction
+        return lanes.Flattened(contraction) if isinstance(contraction, tuple) else None
+
     def recorded(self, batch: Batch, task: Task, shared: Any = (), batched: Any = ()) -> Any:
         psi = self.psi.on_host
         try:
-            given = (task, psi.contraction, shared), (batch.held, batched)
+            given = (task, self._flattened or psi.contraction, shared), (batch.held, batched)
             return lanes.call(from_the_start, *given, self.machine)
         except lanes.NotRecordable as error:
             if self._insists:
