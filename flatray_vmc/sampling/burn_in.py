@@ -25,6 +25,7 @@ _LEAST_SHARE = 0.5
 _FEWEST_TO_JUDGE = 32
 _PILOT_SWEEPS = 6
 _LONGEST = 1024
+_TRIAL_SWEEPS = 32
 _SLOWER = 8
 """Sweeps between the samples of a state in which random walkers get trapped."""
 _SHORTEST_ANNEALING = 4
@@ -40,7 +41,23 @@ def equilibrate(sampler: MarkovChains, psi: State, start: Any = None) -> np.ndar
     Those of `start`, like annealed ones, may be relatives. So unless the user sets the length of
     the burn-in, they serve only in place of random walkers that stay trapped.
     """
-    burn, given = _BurnIn(sampler, psi, 0), sampler.options.burn_in
+    burn, trial = _BurnIn(sampler, psi, 0), _BurnIn(sampler, psi, 1)
+    trial.usual, can_judge = _TRIAL_SWEEPS, sampler.walkers >= _FEWEST_TO_JUDGE
+    # The usual length grows with the lattice's, which only a state that mixes slowly needs.
+    if sampler.options.burn_in is None and can_judge and burn.usual > _TRIAL_SWEEPS:
+        with contextlib.suppress(_MixesSlowly):
+            return _equilibrated(sampler, psi, start, trial, is_trial=True)
+    return _equilibrated(sampler, psi, start, burn, is_trial=False)
+
+
+class _MixesSlowly(Exception):
+    """The walkers of a short burn-in are trapped, or still drift."""
+
+
+def _equilibrated(
+    sampler: MarkovChains, psi: State, start: Any, burn: "_BurnIn", *, is_trial: bool
+) -> np.ndarray:
+    given = sampler.options.burn_in
     half, whole = burn.lengths(start)
     configs, rivals = sampler.start(psi, start, 0), None
     if start is None and half >= _SHORTEST_ANNEALING:
@@ -53,12 +70,16 @@ def equilibrate(sampler: MarkovChains, psi: State, start: Any = None) -> np.ndar
     configs = burn.sweep(configs, 0, half)
     before = sampler.log_abs(psi, configs) if given is None else None
     configs = burn.sweep(configs, half, whole)
+    if is_trial and rivals is None:
+        raise _MixesSlowly
     if rivals is not None:
         # Independent walkers give the better error bar, so they stay unless they are trapped.
         theirs = sampler.log_abs(psi, rivals)
         trapped = _lie_below(sampler.log_abs(psi, configs), theirs)
         if not trapped and given is None and sampler.walkers >= _FEWEST_TO_JUDGE:
             trapped = _lie_above(burn.energies(configs, 0), burn.energies(rivals, 1))
+        if trapped and is_trial:
+            raise _MixesSlowly
         if trapped:
             # Then all of them mix slowly, and relatives need long to part.
             factor = 2 if given is not None else 1 + _SLOWER // 2
@@ -67,6 +88,8 @@ def equilibrate(sampler: MarkovChains, psi: State, start: Any = None) -> np.ndar
             if given is None:
                 sampler.sweeps = max(sampler.sweeps, _SLOWER)
     while before is not None and _drift(before, after := sampler.log_abs(psi, configs)):
+        if is_trial:
+            raise _MixesSlowly
         if whole >= _LONGEST:
             sampler.warnings.append(
                 f"The walkers were still drifting after {whole} sweeps. Set `burn_in` higher "

@@ -130,6 +130,7 @@ def model_options(name: str) -> dict[str, Option]:
     return {"name": _MODEL_NAME, **own, "terms": Option(Any, REQUIRED if name == CUSTOM else None)}
 
 
+@functools.cache
 def state_options(ansatz: str) -> dict[str, Option]:
     route = ROUTES[ansatz]
     options = {"ansatz": _ANSATZ, **_pick(_options(route.start), *NETWORK_KEYS)}

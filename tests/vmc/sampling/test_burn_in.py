@@ -78,3 +78,21 @@ def test_walkers_trapped_at_a_high_energy_are_found_out(monkeypatch):
     psi = toy(H.space, table=np.where(places < 8, 1, 0.5 * (places > 8)), spread=0)
     found = sample(psi, H, samples=128, start=H.space.enumerate()[places == 0])
     assert not (found.argmax(axis=1) > 8).any()
+
+
+@pytest.mark.parametrize("is_trapped", [False, True])
+def test_only_a_slow_state_gets_the_long_burn_in_of_a_long_chain(is_trapped, monkeypatch):
+    """The trap is a node, which cuts off sites of a tiny amplitude."""
+    monkeypatch.setattr(Jumps, "__call__", lambda self, batch, *rest: batch)
+    H, advance, counted = t_v(Square((1, 20)), V=0, n=1), MarkovChains.advance, []
+    places = H.space.enumerate().argmax(axis=1)
+    table = np.where((places < 9) | (not is_trapped), 1, 1e-3 * (places > 9))
+
+    def counting(self, state, configs, stream, positions, *more, **options):
+        counted.append(positions.stop)
+        return advance(self, state, configs, stream, positions, *more, **options)
+
+    monkeypatch.setattr(MarkovChains, "advance", counting)
+    found = sample(toy(H.space, table=table, spread=0), H, samples=64).argmax(axis=1)
+    assert max(counted) >= 400 if is_trapped else max(counted) == 64
+    assert (found < 9).all() == is_trapped
