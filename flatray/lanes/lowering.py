@@ -4,6 +4,7 @@
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -52,18 +53,22 @@ class Lowered(NamedTuple):
     """What `look_up`, `pick` and `linear` read."""
 
 
-def _tiles(length: int, widest: int, tall: int = 0) -> Iterator[tuple[slice, int]]:
+def _cut(length: int, size: int) -> list[range]:
+    return [range(length)[k : k + size] for k in range(0, length, size)]
+
+
+def _tiles(span: range, widest: int, tall: int = 0) -> Iterator[tuple[slice, int]]:
     """Stretches of equal tiles, with their width. Very narrow tiles would be slow."""
-    start = 0
+    start, length = span.start, len(span)
     if tall:  # As many of these as leave whole tiles of the usual width, if any number does
         ends = range(length - length % tall, -1, -tall)
-        if start := next((x for x in ends if (length - x) % widest == 0), max(0, ends[0] - tall)):
-            yield slice(0, start), tall
-    if count := -((start - length) // widest):
-        width, wider = divmod(length - start, count)
+        if end := next((x for x in ends if (length - x) % widest == 0), max(0, ends[0] - tall)):
+            yield slice(start, start := start + end), tall
+    if count := -((start - span.stop) // widest):
+        width, wider = divmod(span.stop - start, count)
         if wider:
             yield slice(start, start := start + wider * (width + 1)), width + 1
-        yield slice(start, length), width
+        yield slice(start, span.stop), width
 
 
 def _in_tiles(rows: np.ndarray, width: int) -> np.ndarray:
@@ -243,7 +248,7 @@ class _Lowering:
         """A kernel and a table for each region of equal tiles.
 
         A tile's rows of `a` stay in the first cache while the columns of `b` pass by, a stretch of
-        the depth at a time. Those stay in the second cache, a block of columns at a time.
+        the depth at a time. A block of both stays in the second cache.
         """
         (rows, in_a), (columns, in_b) = (map(self._offsets, split(x) or ()) for x in (a, b))
         (count, depth), sums, regions = in_a.shape, self._machine.sums, []
@@ -254,20 +259,29 @@ class _Lowering:
         highest = 1 if thin else min(sums // widest, 4)
         stretch = _FIRST_CACHE // (8 * self._width)
         stretch = depth if depth <= 2 * stretch or n <= widest else stretch
-        for j, width in _tiles(n, widest):
-            pays = not thin and (width < 3 or depth >= 16 < rows.shape[1])
-            tall = TALL[width] if pays and TALL[width] * width <= sums else 0
-            block = width * max(4, _SECOND_CACHE // (depth * width * self._width))
-            for start in range(j.start, j.stop, block):
-                some = slice(start, min(start + block, j.stop))
-                for i, height in _tiles(rows.shape[1], highest, tall):
-                    down, across = (i.stop - i.start) // height, (some.stop - start) // width
-                    tiles = places[:, i, some].reshape(count, down, height, across, width)
-                    tiles = np.moveaxis(tiles, 3, 1 if thin else 2).reshape(count, -1)
-                    body = np.hstack([inner, rows[:, i], columns[:, some], tiles])
+        fitting = max(16, _SECOND_CACHE // (depth * self._width)) // 4 * 4
+        blocks = [(slice(None), range(rows.shape[1]), range(n))]
+        if n > fitting:
+            matrices = (slice(k, k + 1) for k in range(count))
+            cuts = _cut(rows.shape[1], 3 * fitting), _cut(n, fitting)
+            blocks = list(itertools.product(matrices, *cuts))
+        for some, down, across in blocks:
+            for j, width in _tiles(across, widest):
+                pays = not thin and (width < 3 or depth >= 16 < len(down))
+                tall = TALL[width] if pays and TALL[width] * width <= sums else 0
+                for i, height in _tiles(down, highest, tall):
+                    tiles = places[some, i, j]
+                    shape = len(tiles), tiles.shape[1] // height, height, -1, width
+                    tiles = np.moveaxis(tiles := tiles.reshape(shape), 3, 1 if thin else 2)
+                    sizes = *shape[:2], (j.stop - j.start) // width, depth, stretch
+                    body = [
+                        inner[some],
+                        rows[some, i],
+                        columns[some, j],
+                        tiles.reshape(len(tiles), -1),
+                    ]
                     kernel = THIN_PRODUCTS[depth, width] if thin else PRODUCTS[height, width]
-                    table = self._add((count, down, across, depth, stretch), body)
-                    regions.append((kernel, table))
+                    regions.append((kernel, self._add(sizes, np.hstack(body))))
         return regions
 
 
