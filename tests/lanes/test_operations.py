@@ -11,6 +11,7 @@ from flatray.array.contract import contract
 from flatray.array.stored import arrange
 from flatray.backend import backend_of
 from flatray.backend.autodiff import vjp
+from flatray.lanes import lowering
 from flatray.linalg.basis import orthonormal_basis
 from tests.reference import blocks as oracle
 from tests.reference.cases import DTYPES, assert_matches, examples
@@ -85,6 +86,31 @@ def test_products_of_any_size(dtype, count, sizes, seed):
         return backend.matmul(a, b), backend.matmul(backend.reshape(mixed, a.shape), b)
 
     assert_equal_to_rounding(recorded(function, dtype, a, b), function(a, b), dtype, 100)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(("m", "k", "n"), [(61, 37, 35), (50, 4, 18), (32, 40, 8), (21, 19, 2)])
+def test_products_in_blocks(dtype, m, k, n, monkeypatch):
+    monkeypatch.setattr(lowering, "_FIRST_CACHE", 2**10)
+    monkeypatch.setattr(lowering, "_SECOND_CACHE", 2**10)
+    rng = np.random.default_rng(0)
+    a, b = (rng.integers(-9, 10, (5, 2, *shape)).astype(dtype) for shape in ((m, k), (k, n)))
+    found = recorded(lambda a, b: backend_of(a).matmul(a, b), dtype, a, b)
+    np.testing.assert_array_equal(found, a @ b)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("rows", [2, 4, 5, 8, 9, 16, 17, 32, 33])
+def test_tables_of_any_height(dtype, rows):
+    rng = np.random.default_rng(0)
+    tables = [normal(rng, dtype, rows, length) for length in (1, 3, 13)]
+    index = np.concatenate([np.sort(np.arange(16 * rows) % rows), rng.integers(rows, size=50)])
+
+    def function(*arguments):
+        return [backend_of(x).take(x, arguments[-1], 0) for x in arguments[:-1]]
+
+    for x, table in zip(recorded(function, dtype, index, shared=tables), tables, strict=True):
+        np.testing.assert_array_equal(x, table[index])
 
 
 @every_dtype
