@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from flatray.sites import Site, name_of
 from flatray_vmc.physics import Hamiltonian, Operator, SiteOperators, Space, Square
+from flatray_vmc.physics.lattice import Bond
 
 __all__ = ["available", "build", "defaults", "reference_bond", "reference_site", "v_score"]
 
@@ -22,10 +23,29 @@ class Diagonal(NamedTuple):
     """(B, sites) -> (B, *shape)."""
 
 
+class Bounded:
+    """A Hermitian operator, with an estimator in which no amplitude ratio counts for more than 1.
+
+    Two configurations x and y add the same to the mean, whichever of them is sampled. So the ratio
+    r = psi(y) / psi(x) may be weighted by 2 / (1 + |r|^2), since that and its counterpart at y add
+    up to 2. This leaves most to the likelier of the two, where the plain r is huge at the rarer.
+    Only the real part of such a local value has the right mean.
+    """
+
+    def __init__(self, operator: Operator) -> None:
+        self.space, self.terms = operator.space, operator.terms
+        self.connections = operator.connections
+
+    @staticmethod
+    def counted(ratios: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return 2 * ratios / (1 + abs(ratios) ** 2)
+
+
 class Combined(NamedTuple):
     """A linear function of the local values of several operators."""
 
-    operators: Sequence[Operator]
+    operators: Sequence[Operator | Bounded]
     combine: Callable[[np.ndarray], np.ndarray]
     """(B, operators) -> (B, *shape)."""
 
@@ -77,6 +97,23 @@ def _boson_correlation(space: Space) -> Combined:
     return _on_all_pairs(space, lambda i, j: (hop(i, j) + hop(j, i)) / 2)
 
 
+def _in_momentum_space(
+    space: Space, operator: Callable[[int, int], Operator], twist: Any = (0, 0)
+) -> Combined:
+    """The sum of exp(i k (r_i - r_j)) operator(i, j) / sites, with k = (2 pi m + twist) / shape."""
+    assert isinstance(space.lattice, Square)
+    shape, sites = space.lattice.shape, np.arange(space.n_sites)
+    phases = np.exp(1j * np.divide(twist, shape) @ np.divmod(sites, shape[1]))
+
+    def at_distance(step: tuple[int, ...]) -> Operator:
+        starts = np.roll(sites.reshape(shape), step, axis=(0, 1)).ravel().tolist()
+        parts = (phases[i] / phases[j] * operator(i, j) for i, j in enumerate(starts))
+        return Operator.sum(space, parts)
+
+    operators = list(map(at_distance, np.ndindex(shape)))
+    return Combined(operators, lambda local: np.fft.ifft2(local.reshape(-1, *shape)).real)
+
+
 def reference_site(space: Space) -> int:
     """Where `onsite_pair_correlation` creates its pair: in the middle of a square lattice."""
     if not isinstance(space.lattice, Square):
@@ -91,13 +128,16 @@ def reference_bond(space: Space) -> tuple[int, int]:
     return min(space.lattice.bonds, key=lambda bond: (bond[0] != site, bond))
 
 
+def _real_part(operator: Operator) -> Bounded:
+    return Bounded((operator + operator.adjoint()) / 2)
+
+
 def _pairs(created: Operator, removed: Iterable[Operator]) -> Combined:
-    # The Hermitian part, whose mean is the real part of the correlation.
-    moves = (created * pair for pair in removed)
-    return Combined([(move + move.adjoint()) / 2 for move in moves], np.real)
+    return Combined([_real_part(created * pair) for pair in removed], np.real)
 
 
-def _pair_correlation(space: Space) -> Combined:
+def _bond_pairs(space: Space) -> dict[Bond, Operator]:
+    """What removes a pair from each bond."""
     c = SiteOperators(space).annihilate
 
     def pair(i: int, j: int) -> Operator:
@@ -105,7 +145,43 @@ def _pair_correlation(space: Space) -> Combined:
             return c(i) * c(j)
         return (c(i, "up") * c(j, "down") - c(i, "down") * c(j, "up")) / np.sqrt(2)
 
-    return _pairs(pair(*reference_bond(space)).adjoint(), (pair(*b) for b in space.lattice.bonds))
+    return {bond: pair(*bond) for bond in space.lattice.bonds}
+
+
+def _pair_correlation(space: Space, reference: Bond) -> Combined:
+    pairs = _bond_pairs(space)
+    return _pairs(pairs[reference].adjoint(), pairs.values())
+
+
+def _symmetries(lattice: Square) -> list[list[int]]:
+    """Where each site goes under the translations, reflections and rotations of the lattice."""
+    grids = [np.arange(lattice.n_sites).reshape(lattice.shape)]
+    if len({*zip(lattice.shape, lattice.periodic, strict=True)}) == 1:
+        grids.append(grids[0].T)
+    for axis, (length, wraps) in enumerate(zip(lattice.shape, lattice.periodic, strict=True)):
+        grids += [np.flip(x, axis) for x in grids]
+        grids = [np.roll(x, step, axis) for x in grids for step in range(length if wraps else 1)]
+    return [x.ravel().tolist() for x in grids]
+
+
+def _d_wave_correlation(space: Space, reference: Bond) -> Combined:
+    assert isinstance(space.lattice, Square)
+    pairs, images, columns = _bond_pairs(space), _symmetries(space.lattice), space.lattice.shape[1]
+    created = {bond: pair.adjoint() for bond, pair in pairs.items()}
+
+    def equivalent(*bonds: Bond) -> tuple[Any, ...]:
+        moved = ([(min(x[i], x[j]), max(x[i], x[j])) for i, j in bonds] for x in images)
+        return tuple(sorted({tuple(sorted(x)) for x in moved}))
+
+    def is_in_a_row(bond: Bond) -> bool:
+        return bond[0] // columns == bond[1] // columns
+
+    classes = [equivalent(reference, bond) for bond in pairs]
+    distinct = {x: k for k, x in enumerate(dict.fromkeys(classes))}
+    sums = (Operator.sum(space, (created[a] * pairs[b] / len(x) for a, b in x)) for x in distinct)
+    signs = np.where([is_in_a_row(x) == is_in_a_row(reference) for x in pairs], 1, -1)
+    positions = [distinct[x] for x in classes]
+    return Combined(list(map(_real_part, sums)), lambda local: signs * local.real[:, positions])
 
 
 def _onsite_pair_correlation(space: Space) -> Combined:
@@ -126,6 +202,10 @@ def _has_double_occupancy(site: Site) -> bool:
 _NEEDS: dict[str, Callable[[Space], bool]] = {
     "fermions or bosons": lambda s: any("n" in site.operators for site in s.kinds),
     "fermions of one orbital": lambda s: _all_have(s, "c") or _all_have(s, "c_up", "c_down"),
+    "electrons of one orbital": lambda s: _all_have(s, "c_up", "c_down"),
+    "the same particles on every site": lambda s: (
+        bool(s.kinds[0].modes) and _all_have(s, *s.kinds[0].modes.values())
+    ),
     "bosons": lambda s: _all_have(s, "b"),
     "spin": lambda s: any("sz" in site.operators for site in s.kinds),
     "spin on every site": lambda s: all(site.has_spin for site in s.kinds),
@@ -137,7 +217,7 @@ _NEEDS: dict[str, Callable[[Space], bool]] = {
     "bonds": lambda s: bool(s.lattice.bonds),
 }
 
-_KNOWN: dict[str, tuple[tuple[str, ...], Callable[[Space], Measurable]]] = {
+_KNOWN: dict[str, tuple[tuple[str, ...], Callable[..., Measurable]]] = {
     "density": (("fermions or bosons",), lambda s: Diagonal(s, _of_sites(s, "n"))),
     "spin_z": (("spin",), lambda s: Diagonal(s, _of_sites(s, "sz"))),
     "double_occupancy": (
@@ -159,7 +239,22 @@ _KNOWN: dict[str, tuple[tuple[str, ...], Callable[[Space], Measurable]]] = {
     "spin_structure_factor": (("spin", "a square lattice"), lambda s: _structure_factor(s, "sz")),
     "pair_correlation": (("fermions of one orbital", "bonds"), _pair_correlation),
     "onsite_pair_correlation": (("double occupancy",), _onsite_pair_correlation),
+    "full_spin_structure_factor": (
+        ("spin on every site", "a square lattice"),
+        lambda s: _in_momentum_space(s, SiteOperators(s).exchange),
+    ),
+    "momentum_distribution": (
+        ("the same particles on every site", "a square lattice"),
+        lambda s, twist: _in_momentum_space(s, SiteOperators(s).hop, twist),
+    ),
+    "d_wave_correlation": (
+        ("electrons of one orbital", "a square lattice", "bonds"),
+        _d_wave_correlation,
+    ),
 }
+
+_ON_REQUEST = ("full_spin_structure_factor", "momentum_distribution", "d_wave_correlation")
+"""Too costly to be measured unless they are named."""
 
 
 def available(space: Space) -> list[str]:
@@ -169,11 +264,33 @@ def available(space: Space) -> list[str]:
 
 def defaults(space: Space) -> list[str]:
     """Those that cost next to nothing: they need no amplitude and have a few values per site."""
-    return [name for name in available(space) if not name.endswith("correlation")]
+    return [name for name in usual(space) if not name.endswith("correlation")]
 
 
-def build(space: Space, names: Iterable[str] | str | None = None) -> dict[str, Measurable]:
-    """The observables with the given names, or the default ones."""
+def usual(space: Space) -> list[str]:
+    """What a run file's "all" stands for."""
+    return [name for name in available(space) if name not in _ON_REQUEST]
+
+
+def _checked_bond(space: Space, bond: Any) -> Bond:
+    ends = list(map(SiteOperators(space)._number_of, bond)) if isinstance(bond, Iterable) else []
+    if len(ends) != 2 or (found := (min(ends), max(ends))) not in space.lattice.bonds:
+        raise ValueError(f"bond={bond!r} must be two neighbouring sites, as in `lattice.bonds`.")
+    return found
+
+
+def build(
+    space: Space,
+    names: Iterable[str] | str | None = None,
+    *,
+    bond: Sequence[Any] | None = None,
+    twist: Sequence[float] | None = None,
+) -> dict[str, Measurable]:
+    """The observables with the given names, or the default ones.
+
+    `bond` replaces the reference bond of `pair_correlation` and `d_wave_correlation`. `twist` is
+    that of the model, and shifts the momenta of `momentum_distribution` to those that it allows.
+    """
     names = defaults(space) if names is None else [names] if isinstance(names, str) else list(names)
     choices = available(space)
     for name in names:
@@ -182,7 +299,18 @@ def build(space: Space, names: Iterable[str] | str | None = None) -> dict[str, M
             if isinstance(name, str) and name in _KNOWN:
                 fault = f"The observable {name!r} needs {' and '.join(_KNOWN[name][0])}"
             raise ValueError(f"{fault}. For this model, choose from {', '.join(choices)}.")
-    return {name: _KNOWN[name][1](space) for name in names}
+    angles = np.asarray((0, 0) if twist is None else twist)
+    if angles.shape != (2,) or angles.dtype.kind not in "iuf" or not np.isfinite(angles).all():
+        raise ValueError(f"twist={twist!r} must be two angles, one for each entry of the shape.")
+    bond = None if bond is None else _checked_bond(space, bond)
+
+    def made(name: str) -> Measurable:
+        make = _KNOWN[name][1]
+        if name in ("pair_correlation", "d_wave_correlation"):
+            return make(space, bond or reference_bond(space))
+        return make(space, angles) if name == "momentum_distribution" else make(space)
+
+    return {name: made(name) for name in names}
 
 
 def v_score(hamiltonian: Hamiltonian, mean: float, variance: float) -> float:

@@ -26,6 +26,7 @@ LAYERS = {
     ],
     "flatray_vmc": [
         "validation",
+        "presentation",
         "parallel",
         "memory",
         "physics",

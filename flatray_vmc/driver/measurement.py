@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 import threading
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
+from flatray_vmc import presentation
 from flatray_vmc.driver.chi_check import ChiCheck, Comparison, with_larger_chi
 from flatray_vmc.driver.optimization import split_options
 from flatray_vmc.execution import Batch
@@ -36,10 +38,11 @@ from flatray_vmc.sampling.estimators import (
 )
 from flatray_vmc.sampling.local import LocalValues
 from flatray_vmc.sampling.sampler import check_space
+from flatray_vmc.sampling.statistics import jackknife
 from flatray_vmc.states import State
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Measurement(Estimate):
     """The estimate of the total energy, with what was measured on the same samples."""
 
@@ -48,6 +51,49 @@ class Measurement(Estimate):
     chi_check: ChiCheck | None
     kernels: str = "eager"
     """Which ran: "compiled" or "eager"."""
+
+    @property
+    def _estimates(self) -> dict[str, Estimate]:
+        """An observable called "energy" keeps its name, and the energy is then "H"."""
+        return {"H" if "energy" in self.observables else "energy": self, **self.observables}
+
+    def jackknife(self, function: Callable[[Mapping[str, Any]], Any]) -> Estimate:
+        """Any function of the means, with an error bar that counts their correlations.
+
+        `function(means)` gets the mean of each observable by its name, and that of the "energy".
+        It returns a number or an array, and is called again with each bin of samples left out.
+        The result's `variance`, `tau` and `r_hat` are NaN, as no single sample has a value.
+        """
+        return jackknife(function, self._estimates)
+
+    def table(self) -> dict[str, list[Any]]:
+        """Columns with a row for each measured number, as `pandas.DataFrame` takes them."""
+        return presentation.columns(self._estimates)
+
+    def plot(self, name: str | None = None, *, ax: Any = None) -> Any:
+        """Draw one observable and return matplotlib's axes; or all, and return a list of axes."""
+        estimates = self._estimates
+        if name is None and ax is None:
+            shown = self.observables or estimates
+            axes = presentation.panels(len(shown))
+            return [self.plot(x, ax=own) for x, own in zip(shown, axes, strict=True)]
+        if name not in estimates:
+            raise ValueError(f"Choose what to draw from {list(estimates)}, not {name!r}.")
+        return presentation.draw(estimates[name], str(name), ax)
+
+    def _facts(self) -> list[str]:
+        energy, *rest = super()._facts()
+        names = textwrap.shorten(", ".join(map(str, self.observables)), 120, placeholder=" ...")
+        return [f"energy {energy}", *rest, *[f"with {names}"] * bool(names)]
+
+    def _repr_html_(self) -> str:
+        rows = [
+            [name, presentation.brief(x.mean, x.error)]
+            + [float(np.max(statistic, initial=0)) for statistic in (x.tau, x.r_hat)]
+            for name, x in self._estimates.items()
+        ]
+        title, header = f"Measurement of {self.samples} samples", ["", "mean", "tau", "R-hat"]
+        return presentation.html_table(title, header, rows, self.warnings)
 
 
 def sample(

@@ -11,6 +11,7 @@ from typing import Any, Generic, NamedTuple, TypeVar, cast
 import numpy as np
 from tqdm.auto import tqdm
 
+from flatray_vmc import presentation
 from flatray_vmc.driver.setback import setback
 from flatray_vmc.driver.stepper import Progress, Stepper, StepRecord, averaged
 from flatray_vmc.driver.trend import ConvergenceWarning, still_falling
@@ -43,6 +44,24 @@ class Optimization(Generic[S]):
     def __repr__(self) -> str:
         last = "".join(f", last energy {r.energy:.6f} +/- {r.error:.2g}" for r in self.history[-1:])
         return f"<Optimization of {len(self.history)} steps{last}>"
+
+    def _repr_html_(self) -> str:
+        rows = [
+            [x.step, presentation.brief(x.energy, x.error), x.variance, x.acceptance, x.seconds]
+            for x in self.history
+        ]
+        header = ["step", "energy", "variance", "acceptance", "seconds"]
+        return presentation.html_table(f"Optimization of {len(rows)} steps", header, rows)
+
+    def table(self) -> dict[str, list[Any]]:
+        """Columns with a row for each step, as `pandas.DataFrame` takes them."""
+        table = {x.name: [getattr(r, x.name) for r in self.history] for x in fields(StepRecord)}
+        return table | {"notes": [" ".join(notes) for notes in table["notes"]]}
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """Draw the energy of each step within its error bars, and return matplotlib's axes."""
+        table = self.table()
+        return presentation.draw_curve(table["step"], table["energy"], table["error"], ax)
 
 
 def optimize(

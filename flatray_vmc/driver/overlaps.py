@@ -1,5 +1,7 @@
 """Expectation values and overlaps of whole states: summed over a small space, or sampled."""
 
+import functools
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +11,9 @@ import scipy
 from flatray_vmc import physics
 from flatray_vmc.driver.measurement import sample
 from flatray_vmc.physics import Space
+from flatray_vmc.physics.exact import CHUNK
 from flatray_vmc.sampling import Estimate, estimate
+from flatray_vmc.sampling.estimators import Quantity
 from flatray_vmc.sampling.sampler import same_space
 from flatray_vmc.sampling.streams import mixed
 from flatray_vmc.states import State
@@ -54,11 +58,37 @@ def _vector(psi: Any, space: Space) -> np.ndarray:
     return state_vector(_on(psi, space)) if _is_state(psi) else _normalised(psi, space.size)
 
 
-def exact_expectation(psi: State | np.ndarray, operator: physics.Operator) -> Any:
-    """<psi|operator|psi> / <psi|psi>, summed over all configurations. `psi` may be a vector."""
-    if not isinstance(operator, physics.Operator):
-        raise TypeError("The state comes first, and then an Operator or a Hamiltonian.")
-    return physics.exact_expectation(operator, operator.space, _vector(psi, operator.space))
+def _space_of(observable: Any) -> Space:
+    parts = getattr(observable, "operators", observable)
+    first = parts[0] if type(parts) in (list, tuple) and parts else observable
+    if _is_state(first) or not isinstance(space := getattr(first, "space", None), Space):
+        raise TypeError(
+            "The state comes first, and then an Operator, a Hamiltonian, a list of operators, "
+            "or observables from `observables.build`."
+        )
+    return space
+
+
+def exact_expectation(psi: State | np.ndarray, operator: Any) -> Any:
+    """<psi|operator|psi> / <psi|psi>, summed over all configurations. `psi` may be a vector.
+
+    `operator` may be anything that `measure` takes as an observable. A dict of those gives a dict.
+    """
+    if isinstance(operator, Mapping):
+        vector_on = functools.cache(functools.partial(_vector, psi))
+        return {k: exact_expectation(vector_on(_space_of(x)), x) for k, x in operator.items()}
+    vector = _vector(psi, space := _space_of(operator))
+    if isinstance(operator, physics.Operator):
+        return physics.exact_expectation(operator, space, vector)
+    quantity = Quantity("operator", operator, space)
+    if quantity.operators:
+        means = [physics.exact_expectation(x, space, vector) for x in quantity.operators]
+        return quantity.values(space.example, np.array([means]))[0]
+    pieces = [np.array_split(x, len(vector) // CHUNK + 1) for x in (vector, space.enumerate())]
+    return sum(
+        np.tensordot(abs(amplitudes) ** 2, operator.values(configs), 1)
+        for amplitudes, configs in zip(*pieces, strict=True)
+    )
 
 
 def overlap(psi: State | np.ndarray, phi: State | np.ndarray) -> Any:

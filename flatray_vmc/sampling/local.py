@@ -211,6 +211,7 @@ class LocalValues:
         groups, states = [tuple(c[0]) for c in listed], [c[1].swapaxes(0, 1) for c in listed]
         ratios = iter(batch.run(_ratios, groups, states) if listed else ())
         for k, (diagonal, connections) in rows.items():
-            parts = ((weights * in_double(next(ratios)).T).sum(0) for _, _, weights in connections)
+            counted = getattr(self._others[k], "counted", np.asarray)
+            parts = ((x * counted(in_double(next(ratios)).T)).sum(0) for _, _, x in connections)
             found[k] = sum(parts, diagonal)
         return np.stack([found[k] for k in sorted(found)], axis=1)

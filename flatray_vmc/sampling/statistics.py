@@ -1,14 +1,19 @@
 """Means of Markov chains, with error bars that include their autocorrelation."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
+from flatray_vmc import presentation
 from flatray_vmc.parallel import Ranks
 
 MANY_CHAINS = 32
 """From this number on, the spread of the chains' means is the error bar."""
+
+_MOST_GROUPS = 256
+"""More chains are kept in so many groups, which fix a jackknife's error bar to 4%."""
 
 R_HAT_LIMIT = 1.2
 _LONG_CHAIN = 16
@@ -19,7 +24,7 @@ class SamplingWarning(UserWarning):
     """An estimate may be less accurate than its error bar says."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Estimate:
     """A sampled mean. The first five fields are numbers, or arrays for an array of observables.
 
@@ -35,10 +40,39 @@ class Estimate:
     r_hat: Any
     samples: int
     warnings: tuple[str, ...]
+    _shifts: np.ndarray | None = field(default=None, compare=False, kw_only=True)
+    """How the mean moves if one bin is left out, (independent groups, bins of each, *shape)."""
 
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON: None stands for a value that is not finite, {real, imag} for a complex."""
-        return {field.name: to_json(getattr(self, field.name)) for field in fields(self)}
+        names = (x.name for x in fields(self) if not x.name.startswith("_"))
+        return {name: to_json(getattr(self, name)) for name in names}
+
+    def table(self) -> dict[str, list[Any]]:
+        """Columns with a row for each number, as `pandas.DataFrame` takes them."""
+        return presentation.columns({"": self}, named=False)
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """Draw the means with their error bars, and return matplotlib's axes."""
+        return presentation.draw(self, "", ax)
+
+    def _facts(self) -> list[str]:
+        doubts = [f"{len(self.warnings)} warning{'s' * (len(self.warnings) > 1)}"]
+        shown = presentation.brief(self.mean, self.error)
+        return [shown, f"{self.samples} samples", *doubts * bool(self.warnings)]
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {', '.join(self._facts())}>"
+
+    def _repr_html_(self) -> str:
+        mean, error = np.asarray(self.mean), np.asarray(self.error)
+        # Only the ends of a long table are shown.
+        entries = list(np.ndindex(mean.shape))
+        if len(entries) > 2 * (most := presentation.MOST_ROWS):
+            entries = entries[:most] + entries[-most:]
+        rows = [[list(x) or "", presentation.brief(mean[x], error[x])] for x in entries]
+        title = f"{type(self).__name__} from {self.samples} samples"
+        return presentation.html_table(title, ["entry", "mean"], rows, self.warnings)
 
     def __str__(self) -> str:
         if np.ndim(self.mean):
@@ -119,12 +153,85 @@ class BinningAccumulator:
         zz = self._wwdd - 2 * (shift.conj() * self._wwd).real + abs(shift) ** 2 * self._ww
         scatter = zz * scale**2 - abs(z.sum(axis=-1)) ** 2 / widths.sum()
         squares = self._wdd - 2 * (shift.conj() * wd).real + abs(shift) ** 2 * w
-        return _summarise(
-            of_all(z / widths) + np.asarray(mean)[..., None],
+        bins = of_all(z / widths)
+        found = _summarise(
+            bins + np.asarray(mean)[..., None],
             widths,
             of_all(scatter).sum(axis=0),
             np.maximum(of_all(squares).sum(axis=0), 0) * scale,
         )
+        shares = of_all(self._w) / total
+        return replace(found, _shifts=_left_out(bins * (widths / samples), shares, widths.sum()))
+
+
+def _by_chains(chains: int, length: int) -> bool:
+    """Whether an error bar comes from the chains' means, and not from their autocorrelation."""
+    return chains >= MANY_CHAINS or length < 4
+
+
+def _left_out(residuals: np.ndarray, shares: np.ndarray, length: int) -> np.ndarray:
+    """`Estimate._shifts`, from the sums of w (x - mean) and of w by (chain, ..., bin).
+
+    The weights w add up to 1.
+    """
+    if _by_chains(chains := len(shares), length):
+        groups = min(chains, _MOST_GROUPS)
+        starts = np.arange(groups) * chains // groups
+        residuals, shares = (
+            np.add.reduceat(x.sum(axis=-1, keepdims=True), starts) for x in (residuals, shares)
+        )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.moveaxis(residuals / (shares - 1), -1, 1)
+
+
+class _Means(Mapping[str, Any]):
+    """With one bin left out, or none. Each is computed when it is asked for."""
+
+    def __init__(self, estimates: Mapping[str, Estimate], without: tuple[int, ...] | None) -> None:
+        self._estimates, self._without = estimates, without
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._estimates:
+            raise KeyError(f"{name!r} was not measured. There are {', '.join(map(repr, self))}.")
+        found = self._estimates[name]
+        assert found._shifts is not None
+        return np.add(found.mean, 0 if self._without is None else found._shifts[self._without])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._estimates)
+
+    def __len__(self) -> int:
+        return len(self._estimates)
+
+
+def jackknife(
+    function: Callable[[Mapping[str, Any]], Any], estimates: Mapping[str, Estimate]
+) -> Estimate:
+    """A function of means from the same samples, evaluated again without each bin in turn.
+
+    Bins of different chains are independent. Those of one chain are not, so the function's values
+    are then a series like any other, whose autocorrelation is summed.
+    """
+
+    def value(without: tuple[int, ...] | None) -> np.ndarray:
+        found = np.asarray(given := function(_Means(estimates, without)))
+        if found.dtype.kind not in "iufc":
+            raise TypeError(f"The function must return a number or an array, not {given!r}.")
+        return found.astype(np.result_type(found, float))
+
+    first = next(iter(estimates.values()))
+    assert first._shifts is not None
+    mean, (groups, bins) = value(None), first._shifts.shape[:2]
+    values = np.reshape([value(x) for x in np.ndindex(groups, bins)], (groups, bins, *mean.shape))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        series = np.moveaxis(values.mean(axis=(0, 1)) - values, 1, -1) * (groups * bins - 1)
+        if bins > 1:
+            squared_error = _windowed_variance(series)
+        else:
+            squared_error = (abs(series) ** 2).sum(axis=(0, -1)) / (groups * (groups - 1))
+    numbers = map(np.asarray, (mean, np.sqrt(squared_error), np.full(mean.shape, np.nan)))
+    mean, error, unknown = (x if x.ndim else x.item() for x in numbers)
+    return Estimate(mean, error, unknown, unknown, unknown, first.samples, first.warnings)
 
 
 def estimate(series: np.ndarray) -> Estimate:
@@ -150,7 +257,7 @@ def _summarise(
     constant = squares <= samples * (1e-13 * abs(mean)) ** 2
     with np.errstate(divide="ignore", invalid="ignore"):
         variance = (squares if weighted is None else weighted) / (samples - 1)
-        if chains >= MANY_CHAINS or length < 4:
+        if _by_chains(chains, length):
             squared_error = between / (chains * (chains - 1))
         else:
             squared_error = _windowed_variance(bins * widths / widths.mean())

@@ -3,11 +3,14 @@ import pytest
 
 from flatray_vmc import observables
 from flatray_vmc.driver import measure
+from flatray_vmc.driver.overlaps import exact_expectation
 from flatray_vmc.physics import (
     Graph,
+    Operator,
     SiteOperators,
     Space,
     Square,
+    exact_ground_state,
     exact_matrix,
     heisenberg,
     hubbard,
@@ -16,6 +19,7 @@ from flatray_vmc.physics import (
 )
 from flatray_vmc.start import random_peps
 from tests.vmc.physics.fock import Fock
+from tests.vmc.toy import toy
 
 MODELS = {
     "hubbard": lambda: hubbard(Square((2, 2)), U=4, n_up=2, n_down=1, mu=[0, 1, 2, 3]),
@@ -25,7 +29,21 @@ MODELS = {
 }
 
 
-def definitions(space):
+def same_shape(lattice):
+    """The permutations of the sites that keep the bonds, found by extending partial ones."""
+    joined = {*lattice.bonds, *(bond[::-1] for bond in lattice.bonds)}
+    found = [()]
+    for i in range(lattice.n_sites):
+        found = [
+            (*p, new)
+            for p in found
+            for new in set(range(lattice.n_sites)) - set(p)
+            if all(((j, i) in joined) == ((old, new) in joined) for j, old in enumerate(p))
+        ]
+    return found
+
+
+def definitions(space, reference=None):
     """Each observable as nested lists of Jordan-Wigner matrices."""
     f, sites = Fock(space), range(space.n_sites)
     rows, columns = space.lattice.shape
@@ -39,12 +57,30 @@ def definitions(space):
 
         return [[at(k, l) for l in range(columns)] for k in range(rows)]
 
+    def transform(matrix):
+        matrices = {(i, j): matrix(i, j) for i in sites for j in sites}
+
+        def at(k, l):
+            wave = [
+                np.exp(2j * np.pi * (k * (i // columns) / rows + l * i / columns)) for i in sites
+            ]
+            return sum(wave[i] / wave[j] * x for (i, j), x in matrices.items()) / space.n_sites
+
+        return [[at(k, l) for l in range(columns)] for k in range(rows)]
+
+    def d_wave(bond):
+        images = same_shape(space.lattice)
+        parallel = (bond[1] - bond[0] < columns) == (reference[1] - reference[0] < columns)
+        parts = (pair(*(p[i] for i in reference)).T @ pair(*(p[i] for i in bond)) for p in images)
+        return (1 if parallel else -1) * sum(parts) / len(images)
+
     def pair(i, j):
         if space.local.name == "spinless":
             return c(i) @ c(j)
         return (c(i, "up") @ c(j, "down") + c(j, "up") @ c(i, "down")) / np.sqrt(2)
 
     centre = (rows - 1) // 2 * columns + (columns - 1) // 2
+    reference = reference or (centre, centre + 1)
     filling = sum(space.counts) / space.n_sites * f.one
     return {
         "density": lambda: [f.number(i) for i in sites],
@@ -55,9 +91,10 @@ def definitions(space):
         "spin_correlation": lambda: [[f.exchange(i, j) for j in sites] for i in sites],
         "charge_structure_factor": lambda: structure(lambda i: f.number(i) - filling),
         "spin_structure_factor": lambda: structure(f.sz),
-        "pair_correlation": lambda: [
-            pair(centre, centre + 1).T @ pair(*bond) for bond in space.lattice.bonds
-        ],
+        "full_spin_structure_factor": lambda: transform(f.exchange),
+        "momentum_distribution": lambda: transform(f.hop),
+        "pair_correlation": lambda: [pair(*reference).T @ pair(*b) for b in space.lattice.bonds],
+        "d_wave_correlation": lambda: list(map(d_wave, space.lattice.bonds)),
         "onsite_pair_correlation": lambda: [pair(centre, centre).T @ pair(i, i) / 2 for i in sites],
     }
 
@@ -77,15 +114,53 @@ def test_observables_agree_with_enumeration(model):
     psi = phase * np.exp(log_abs) / np.linalg.norm(np.exp(log_abs))
     built = observables.build(space, observables.available(space))
     sampled = measure(state, H, samples=2048, sweeps=2, observables=built).observables
-    for name, observable in built.items():
+    for name, summed in exact_expectation(state, built).items():
         expected = expectation(definitions(space)[name](), space, psi)
-        if isinstance(observable, observables.Diagonal):
-            values = observable.values(configs)
-        else:
-            local = [exact_matrix(operator) @ psi / psi for operator in observable.operators]
-            values = observable.combine(np.transpose(local))
-        np.testing.assert_allclose(np.tensordot(abs(psi) ** 2, values, 1), expected, atol=1e-12)
+        np.testing.assert_allclose(summed, expected, atol=1e-12)
         assert (abs(sampled[name].mean - expected) <= 5 * sampled[name].error + 1e-12).all(), name
+
+
+@pytest.mark.parametrize(("wraps", "bond"), [(False, (4, 1)), (True, ((0, 2), (0, 0)))])
+def test_pairs_from_any_bond_and_momenta_with_their_direction(wraps, bond):
+    space = Space(Square((2, 3), (False, wraps)), "spinful", n_up=2, n_down=1)
+    psi = toy(space, phases=True).vector()
+    psi = psi / np.linalg.norm(psi)
+    names = ["pair_correlation", "d_wave_correlation", "momentum_distribution"]
+    matrices = definitions(space, (0, 2) if wraps else (1, 4))
+    for name, found in exact_expectation(psi, observables.build(space, names, bond=bond)).items():
+        np.testing.assert_allclose(found, expectation(matrices[name](), space, psi), atol=1e-12)
+    with pytest.raises(ValueError, match=r"bond=\(0, 4\) must be two neighbouring sites"):
+        observables.build(space, names, bond=(0, 4))
+
+
+def test_free_fermions_fill_the_momenta_that_their_twist_allows():
+    H = t_v(Square((1, 5), (False, True)), V=0, n=2, twist=(0, 0.7))
+    built = observables.build(H.space, "momentum_distribution", twist=(0, 0.7))
+    (found,) = exact_expectation(exact_ground_state(H)[1], built).values()
+    np.testing.assert_allclose(found, [[1, 0, 0, 0, 1]], atol=1e-12)
+
+
+def test_bounded_pair_estimates_are_right_beside_nodes_and_less_noisy():
+    H = hubbard(Square((2, 2)), U=4, n_up=2, n_down=1)
+    rng = np.random.default_rng(0)
+    table = np.exp(1.5 * rng.normal(size=H.space.size)) * (rng.random(H.space.size) < 0.8)
+    psi = toy(H.space, table=table, phases=True)
+    (bounded,) = observables.build(H.space, "pair_correlation").values()
+    plain = [Operator(H.space, x.terms) for x in bounded.operators]
+    exact = exact_expectation(psi.vector(), plain)
+    ours, theirs = (
+        measure(psi, H, samples=4096, observables={"x": x}).observables["x"]
+        for x in (bounded, plain)
+    )
+    assert (abs(ours.mean - exact) < 4 * ours.error).all()
+    assert ours.error[-1] < theirs.error[-1]
+
+
+def test_an_exact_expectation_says_what_it_takes():
+    H = MODELS["t-v"]()
+    for arguments in [(H, toy(H.space)), (toy(H.space), []), (toy(H.space), "density")]:
+        with pytest.raises(TypeError, match="The state comes first"):
+            exact_expectation(*arguments)
 
 
 @pytest.mark.parametrize("model", MODELS)

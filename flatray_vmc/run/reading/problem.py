@@ -93,18 +93,22 @@ class Problem:
     @property
     def _built_in(self) -> list[str]:
         names = self.settings["measure"].get("observables", observables.defaults(self.space))
-        return observables.available(self.space) if names == ["all"] else names
+        usual = observables.usual(self.space)
+        return list(
+            dict.fromkeys(x for name in names for x in (usual if name == "all" else [name]))
+        )
 
     @cached_property
     def observables(self) -> dict[str, Any]:
         space, table = self.hamiltonian.space, self.settings["measure"]
-        if self._before and self._before.settings["measure"] == table:
-            return self._before.observables
+        twist = self.settings["model"].get("twist")
+        if (x := self._before) and x.settings["measure"] == table and twist is None:
+            return x.observables
         with checking("In measure.observables: "):
-            found: dict[str, Any] = observables.build(space, self._built_in)
+            found: dict[str, Any] = observables.build(space, self._built_in, twist=twist)
         for name, terms in table.get("operators", {}).items():
             where = f"measure.operators.{name}"
-            if name in ("energy", *observables.available(space)):
+            if name in ("energy", *observables.usual(space), *self._built_in):
                 raise BadInput(f"{where} has the name of a built-in observable. Rename it.")
             found[name] = build_operator(where, terms, space)
         return found

@@ -26,6 +26,8 @@ _ON_ALL_PAIRS = {
 }
 """These observables have a value for each pair of sites, made of so many terms."""
 
+_TERMS_OF_A_PAIR = _ON_ALL_PAIRS | {"full_spin_structure_factor": 6, "momentum_distribution": 4}
+
 
 def of_state(state: Mapping[str, Any], space: Space) -> Needs:
     bonds = state.get("bonds", space.lattice.bonds)
@@ -67,7 +69,7 @@ def expansions(
     }
     given["model.terms"] = settings["model"].get("terms", [])
     pairs = space.n_sites * (space.n_sites + 1) // 2
-    built_in = [(_ON_ALL_PAIRS.get(name, 0) * pairs, 2) for name in observables]
+    built_in = [(_TERMS_OF_A_PAIR.get(name, 0) * pairs, 2) for name in observables]
     return {"measure.observables": built_in} | {k: sizes_of(k, x, space) for k, x in given.items()}
 
 

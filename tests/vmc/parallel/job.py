@@ -51,6 +51,8 @@ def results(folder):
         e = measure(psi, H, samples=200, walkers=walkers, observables={"hops": hops})
         hops = e.observables["hops"]
         found[f"measure {walkers}"] = np.hstack([e.mean, e.error, e.r_hat, hops.mean, hops.error])
+        ratio = e.jackknife(lambda means: means["hops"] ** 2 / means["energy"])
+        found[f"jackknife {walkers}"] = np.hstack([ratio.mean, ratio.error])
     found["sample"] = sample(psi, H, samples=101)
     found["own move"] = sample(psi, H, samples=11, moves=lambda x, rng: rng.permuted(x, axis=1))
     run = optimize(hard_state(), SPINS, steps=4, samples=48, burn_in=2, shift=10)

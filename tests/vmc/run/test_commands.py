@@ -103,7 +103,7 @@ def test_measure_writes_csv_and_json(uninterrupted, tmp_path):
     assert contents(uninterrupted) == before
     psi, measured = fv.load(uninterrupted), json.loads((tmp_path / "observables.json").read_text())
     assert (measured["samples"], measured["seed"]) == (4000, 5)
-    assert set(measured["observables"]) == {"hop", *fv.observables.available(psi.space)}
+    assert set(measured["observables"]) == {"hop", *fv.observables.usual(psi.space)}
     with (tmp_path / "observables.csv").open() as file:
         rows = {(row["observable"], row["i"], row["j"]): row for row in csv.DictReader(file)}
     assert float(rows["energy", "", ""]["mean"]) == measured["energy"]
