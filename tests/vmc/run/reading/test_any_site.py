@@ -7,6 +7,7 @@ import pytest
 
 import flatray_vmc as fv
 from flatray_vmc.physics import exact_matrix
+from flatray_vmc.run.reading.problem import Problem
 from flatray_vmc.run.reading.settings import to_toml
 from tests.vmc.physics import kronecker as k
 from tests.vmc.run.reading.test_run_file import settings_of
@@ -119,3 +120,16 @@ def test_a_run_resumes_and_is_measured(text, tmp_path):
 def test_bad_keys_are_named(change, shown, tmp_path):
     (file := tmp_path / "run.toml").write_text(OWN_SPINS)
     assert re.search(shown, line := refusal(cli("exact", file, "--set", change))), line
+
+
+def test_the_momenta_follow_the_twist_and_all_leaves_the_costly_out():
+    text = built_in("1x5", 'name = "t-v", V = 0, n = 2, twist = [0, 0.7]')
+    head = '\nlattice.periodic = [false, true]\nmeasure.observables = ["all"{}]\n'
+    usual, more = (
+        Problem(settings_of(text.replace("\n", head.format(x), 1), "state.bond_dim=2"))
+        for x in ("", ', "momentum_distribution"')
+    )
+    assert set(more.observables) - set(usual.observables) == {"momentum_distribution"}
+    ground = fv.exact_ground_state(more.hamiltonian)[1]
+    found = fv.exact_expectation(ground, more.observables["momentum_distribution"])
+    np.testing.assert_allclose(found, [[1, 0, 0, 0, 1]], atol=1e-12)
