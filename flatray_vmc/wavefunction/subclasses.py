@@ -125,7 +125,8 @@ def to_record(psi: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     added = {k: x for k, x in vars(attributes.uncached(psi)).items() if not hasattr(plain, k)}
     own, more = attributes.packed(psi, added)
     more["-configs"] = configs = witnesses(psi.space)
-    more["-amplitudes"] = np.array([attributes.fingerprint(x, configs) for x in (psi, plain)])
+    both = psi, attributes.recast(psi, type(plain))  # `plain` lacks a user's correction.
+    more["-amplitudes"] = np.array([attributes.fingerprint(x, configs) for x in both])
     prefix = f"{attributes.ATTRIBUTE}{len(arrays)}-"  # Each wrapper may be a subclass too.
     arrays = arrays | {prefix + name: x for name, x in more.items()}
     return {**settings, "subclass": {**own, "of": plain.ansatz, "prefix": prefix}}, arrays

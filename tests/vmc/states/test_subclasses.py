@@ -198,6 +198,18 @@ def test_a_subclass_of_a_users_class_does_not_get_its_walk():
     np.testing.assert_allclose(found, 2 * wanted, atol=1e-7)
 
 
+def test_a_subclass_with_a_users_correction_gets_it_again_after_a_load(tmp_path):
+    plain = peps(H)
+
+    def correction(weights, configs):
+        return np.outer(configs @ weights, np.linspace(0, 0.1, plain.derivatives_per_sample))
+
+    own = fv.NeuralPEPS.from_correction(plain, correction, np.arange(4.0))
+    fv.save(psi := fv.Jastrow(subclassed(own, "factor")), tmp_path / "psi.npz")
+    loaded = fv.load(tmp_path / "psi.npz").with_correction(correction)
+    np.testing.assert_allclose(amplitudes(loaded, CONFIGS), amplitudes(psi, CONFIGS))
+
+
 def test_a_subclass_grows_and_is_found_inside_its_wrapper():
     psi = subclassed(peps(H), "power")
     assert fv.Jastrow(psi).inner is psi
