@@ -66,6 +66,7 @@ nav:
       - start.md
       - optimisers.md
       - sampling.md
+      - projection.md
       - choosing.md
       - warnings.md
       - extending.md

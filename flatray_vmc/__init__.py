@@ -6,6 +6,7 @@ from flatray_vmc import observables
 from flatray_vmc.driver import measure, optimize, sample
 from flatray_vmc.driver.overlaps import exact_expectation, overlap, sampled_overlap, state_vector
 from flatray_vmc.driver.own_loop import Sampler, local_energies, log_derivatives
+from flatray_vmc.driver.projection import fixed_node
 from flatray_vmc.driver.samples import Samples
 from flatray_vmc.driver.trend import ConvergenceWarning
 from flatray_vmc.parallel import world
@@ -31,7 +32,7 @@ from flatray_vmc.start import grow, simple_update
 from flatray_vmc.start.graph import graph_start, mps_start
 from flatray_vmc.states import MPS, PEPS, TNF, GraphState, NeuralPEPS, State
 from flatray_vmc.storage import load, save
-from flatray_vmc.wrappers import Jastrow, Symmetrized
+from flatray_vmc.wrappers import Jastrow, Lanczos, Symmetrized
 
 __all__ = [
     "MPS",
@@ -42,6 +43,7 @@ __all__ = [
     "GraphState",
     "Hamiltonian",
     "Jastrow",
+    "Lanczos",
     "NeuralPEPS",
     "NumericalFault",
     "Operator",
@@ -59,6 +61,7 @@ __all__ = [
     "exact_energy",
     "exact_expectation",
     "exact_ground_state",
+    "fixed_node",
     "graph_start",
     "grow",
     "heisenberg",

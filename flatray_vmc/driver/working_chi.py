@@ -12,7 +12,6 @@ cancels, and the chains follow |psi|^2 far better than the cheap contraction's o
 Each choice follows from the samples alone, and so depends on neither the ranks nor the clock.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -123,22 +122,6 @@ def _evenly(rows: np.ndarray, count: int) -> np.ndarray:
     return rows[np.arange(count) * len(rows) // max(1, count)]
 
 
-def _shared_out(
-    sampler: MarkovChains,
-    psi: State,
-    configs: np.ndarray,
-    work: Callable[[Batch, np.ndarray], np.ndarray],
-) -> np.ndarray:
-    """`work(batch, its row numbers)` gives a number for each row. Every rank does its share."""
-    own, size = np.array(sampler.ranks.share(len(configs))), max(1, sampler.chunking.size)
-    found = [np.zeros(0, complex)]
-    for start in range(0, len(own), size):
-        rows = sampler.executor(psi).filled(own[start : start + size], size)
-        with np.errstate(all="ignore"):
-            found.append(work(sampler.batch(psi, configs[rows]), rows)[: len(own) - start])
-    return sampler.ranks.gather(np.concatenate(found))
-
-
 def _astray(sampler: MarkovChains, psi: State, configs: np.ndarray, step: int) -> float:
     """The share of the sites on which a cheap sweep ends otherwise than one at up to twice its chi.
 
@@ -156,9 +139,9 @@ def _astray(sampler: MarkovChains, psi: State, configs: np.ndarray, step: int) -
         cheap = sampler.batch(guide, batch.held)
         for walkers in (batch, cheap):
             moves.sweep(walkers, tables, uniforms[rows])
-        return (batch.configs != cheap.configs).mean(axis=1)
+        return (batch.configs != cheap.configs).mean(axis=1, keepdims=True)
 
-    return float(_shared_out(sampler, psi, configs, differences).real.mean())
+    return float(sampler.for_each(psi, configs, differences, 1).mean())
 
 
 def _noise(sampler: MarkovChains, larger: State, drawn: Drawn) -> tuple[float, bool]:
@@ -177,9 +160,10 @@ def _noise(sampler: MarkovChains, larger: State, drawn: Drawn) -> tuple[float, b
     blur = Blur(sampler.local_energies, 0.5)
 
     def again(batch: Batch, rows: np.ndarray) -> np.ndarray:
-        return blur(batch, np.ones(len(batch))).values[:, 0]
+        values = blur(batch, np.ones(len(batch))).values[:, 0]
+        return np.column_stack([values.real, values.imag])
 
-    changes = _shared_out(sampler, larger, configs[chosen], again) - energies[chosen]
+    changes = sampler.for_each(larger, configs[chosen], again, 2) @ [1, 1j] - energies[chosen]
     shares = counts * weights[chosen] / weights.sum()
     # Rounding is no truncation, and is all the variance that an eigenstate has.
     rounding = 100 * np.finfo(larger.working_dtype).eps * abs(drawn.mean)

@@ -90,8 +90,9 @@ def measure(
     # A name of its own, as the run and other measurements may be at work in the same directory.
     journal = JournalFile(target, f"journal-{fingerprint(MEASUREMENT, problem.settings)}.npz", stop)
     with stop.listening(), journal.keeping(MEASUREMENT, steps, problem.settings):
-        measurement = job.measure(problem, psi, archive.arrays.get("progress/walkers"))
-    result = results.summary(problem, psi, measurement, steps)
+        measurement = job.measure(problem, psi, walkers := archive.arrays.get("progress/walkers"))
+        projected = job.project_further(problem, psi, walkers)
+    result = results.summary(problem, psi, measurement, steps) | projected
     say(results.as_text(result))
 
     def write() -> Path:

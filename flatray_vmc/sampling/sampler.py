@@ -10,6 +10,7 @@ from flatray_vmc.execution import Batch, Executor, choose_executor
 from flatray_vmc.execution.chunks import Chunk, Room
 from flatray_vmc.memory import Budget, OnHost
 from flatray_vmc.parallel import available_threads, world
+from flatray_vmc.parallel.threads import on_threads
 from flatray_vmc.physics import Hamiltonian, Space
 from flatray_vmc.sampling.journal import Sums, resumable
 from flatray_vmc.sampling.jumps import UNIFORMS, Jumps
@@ -28,6 +29,7 @@ Visit = Callable[[Batch, Chunk, int], np.ndarray]
 
 _START_ATTEMPTS = 64
 _BETWEEN_CALLBACKS = 4
+_FEWEST_PER_THREAD = 16
 _SHORTEST_ON_GPU = 8
 """Shorter chains could not show their autocorrelation or a drift."""
 
@@ -201,6 +203,28 @@ class MarkovChains:
 
         found = self.chunking.map(work)
         return self.ranks.gather(np.concatenate([np.zeros(0), *found]))
+
+    def for_each(
+        self,
+        psi: State,
+        configs: np.ndarray,
+        work: Callable[[Batch, np.ndarray], np.ndarray],
+        width: int,
+    ) -> np.ndarray:
+        """`work(batch, its row numbers)` gives so many real numbers for each row of `configs`.
+
+        All ranks have the same `configs`, share them out, and get all rows of the result.
+        """
+        own, executor = np.array(self.ranks.share(len(configs)), np.int64), self.executor(psi)
+        most, threads = max(1, self.chunking.size), self.chunking.threads
+        size = min(most, _FEWEST_PER_THREAD * max(1, -(-len(own) // _FEWEST_PER_THREAD // threads)))
+
+        def piece(start: int) -> np.ndarray:
+            rows = executor.filled(wanted := own[start : start + size], most)
+            return work(Batch(executor, configs[rows], most), rows)[: len(wanted)]
+
+        found = on_threads(piece, range(0, len(own), size), threads if len(own) > size else 1)
+        return self.ranks.gather(np.concatenate([np.zeros((0, width)), *found]))
 
     def advance(
         self,

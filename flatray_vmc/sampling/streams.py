@@ -21,6 +21,7 @@ class Purpose(IntEnum):
     TEMPER = 6
     PILOT = 7
     CHECK = 8
+    HOP = 9
 
 
 def mixed(seed: int, configs: np.ndarray) -> int:

@@ -114,6 +114,11 @@ COMPUTE = {
 }
 OPTIMIZE = {**_options(optimize), **_options(Sampling, COMPUTE), **_options(Optimizer)}
 MEASURE = {**_options(Sampling, COMPUTE), **_options(measure), "operators": Option(dict[str, Any])}
+MEASURE |= {
+    "fixed_node": Option(values.Flag),
+    "fixed_node_walkers": Option(values.whole(2, 10**8)),
+    "fixed_node_time": Option(values.Positive),
+}
 WARM_START = {"from": Option(values.FileName, REQUIRED), **_pick(_options(grow), "noise")}
 
 WRAPPERS = {

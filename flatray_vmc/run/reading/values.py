@@ -179,6 +179,12 @@ def _positive(value: float) -> float:
     return value
 
 
+def _above_zero(value: float) -> float:
+    if value <= 0:
+        raise ValueError("it must be above 0")
+    return value
+
+
 def _identifier(name: str) -> str:
     # Names go into CSV files, where a spreadsheet would take "=..." for a formula.
     if not name.isidentifier():
@@ -187,6 +193,7 @@ def _identifier(name: str) -> str:
 
 
 Real = Annotated[float, PlainValidator(_real)]
+Positive = Annotated[Real, AfterValidator(_above_zero)]
 Reals = _nested(_real)
 Coefficients = _nested(_coefficient)
 Spins = _nested(_spin)

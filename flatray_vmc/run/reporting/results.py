@@ -113,6 +113,11 @@ def as_text(result: Mapping[str, Any]) -> str:
     names = {"variance": "variance", "v_score": "V-score", "tau": "tau", "r_hat": "R-hat"}
     facts = [f"{name} {result[key]:.3g}" for key, name in names.items() if result[key] is not None]
     lines.append(f"Sampling    {result['samples']} samples, {', '.join(facts)}")
+    if found := result.get("fixed_node"):
+        total, per_site = (
+            with_error(found["mean"] / n, found["error"] / n) for n in (1, result["sites"])
+        )
+        lines.append(f"Fixed node  {total}, or {per_site} per site; also an upper bound")
     if line := result.get("extrapolation"):
         energy = with_error(line["energy"], line["error"])
         lines.append(

@@ -56,6 +56,11 @@ def converted(
 
 def _innermost(saved: Any, state: Mapping[str, Any], options: Mapping[str, Any], warn: Warn) -> Any:
     peps, route = saved.peps if isinstance(saved, OnPEPS) else saved, ROUTES[state["ansatz"]]
+    if not hasattr(peps, "tensors"):
+        raise ValueError(
+            f"A run file cannot go on from a {type(saved).__name__}. Save a tensor network, such "
+            "as its `.inner`, or work on this state from Python."
+        )
     fixed = {"symmetry": peps.tensors[0].order}
     keeps_network = isinstance(saved, NeuralPEPS) and state["ansatz"] == saved.ansatz
     converts = isinstance(peps, PEPS) and route.has_peps and not keeps_network

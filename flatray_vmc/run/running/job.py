@@ -8,6 +8,7 @@ from typing import Any
 
 from flatray.backend.gpus import is_out_of_memory
 from flatray_vmc.driver import Measurement, Stepper, StepRecord, take_measurement
+from flatray_vmc.driver.projection import WALKERS, diagonal_ones, project
 from flatray_vmc.driver.stepper import Progress, averaged
 from flatray_vmc.driver.trend import still_falling
 from flatray_vmc.parallel import world
@@ -58,6 +59,25 @@ def measure(problem: Problem, psi: State, walkers: Any) -> Measurement:
     for message in measurement.warnings:
         console.warn(message)
     return measurement
+
+
+def project_further(problem: Problem, psi: State, walkers: Any) -> dict[str, Any]:
+    """The result's entry for fixed node, if the run file asks for that."""
+    table, sampling = problem.settings["measure"], problem.final_sampling
+    if not table.get("fixed_node"):
+        return {}
+    sampling = replace(sampling, samples=table.get("fixed_node_walkers", WALKERS), walkers=None)
+    diagonal = {name: problem.observables[name] for name in diagonal_ones(problem.observables, psi)}
+    with console.status("fixed node: burn-in") as show, checking("In [measure]: "):
+
+        def progress(done: int, total: int) -> None:
+            show(f"fixed node: {done / total:.0%} of the time")
+
+        times = table.get("fixed_node_time"), None
+        found = project(psi, problem.hamiltonian, sampling, times, diagonal, walkers, progress)
+    for message in found.warnings:
+        console.warn(message)
+    return {"fixed_node": found.to_dict()}
 
 
 class Done:
@@ -212,8 +232,9 @@ class Job:
         psi = self._final_state()
         on_root(lambda: directory.write_state(self._archive(psi)))
         measurement = measure(problem, psi, stepper.configs)
+        projected = project_further(problem, psi, stepper.configs)
         on_root(self.directory.require_owner)
-        result = results.summary(problem, psi, measurement, self.steps)
+        result = results.summary(problem, psi, measurement, self.steps) | projected
         log = on_root(lambda: self.directory.records()[self.earlier_steps :])
         result["still_falling"] = still_falling([line["energy"] for line in log])
         result["chi_by_step"] = results.chi_by_step(log)

@@ -12,11 +12,12 @@ import threadpoolctl
 
 from flatray.backend import Place
 from flatray_vmc.driver import Stepper, bytes_per_step, measure, optimize, sample
+from flatray_vmc.driver.projection import fixed_node
 from flatray_vmc.optimizers import SOLVERS, Optimizer
 from flatray_vmc.parallel import world
 from flatray_vmc.physics import SiteOperators, Square, hubbard
 from flatray_vmc.sampling import NumericalFault, Sampling
-from flatray_vmc.wrappers import Symmetrized
+from flatray_vmc.wrappers import Lanczos, Symmetrized
 from tests.vmc.driver.truncated import SPINS, hard_state
 from tests.vmc.states.cases import jastrow, moved, neural
 from tests.vmc.toy import ToyWalk, toy
@@ -58,6 +59,8 @@ def results(folder):
     run = optimize(hard_state(), SPINS, steps=4, samples=48, burn_in=2, shift=10)
     chis = [x if x != "exact" else 0 for r in run.history for x in (r.chi, r.sweep_chi)]
     found["measured chi"] = np.hstack([run.state.parameters, chis, *run.configs])
+    found["fixed node"] = fixed_node(psi, H, walkers=5, time=2.0, burn_in=2).energies
+    found["lanczos"] = Lanczos(psi, H, samples=7, burn_in=2).alpha
     with np.load(folder / "saved.npz") as saved:
         psi = toy(H.space).with_parameters(saved["parameters"])
         stepper = Stepper(psi, H, *OPTIONS, progress=({"step": 1}, dict(saved)))

@@ -1,0 +1,220 @@
+"""One Lanczos step: the state (1 + alpha (H - E)) psi, where E is about the energy of psi.
+
+With the moments m2 and m3 of H - E in psi, its energy is
+
+    E + (2 alpha m2 + alpha^2 m3) / (1 + alpha^2 m2).
+"""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from flatray.backend import Array, Place
+from flatray_vmc.execution import Batch, choose_executor
+from flatray_vmc.execution.choice import zero_outside
+from flatray_vmc.physics import Hamiltonian, Operator, Space
+from flatray_vmc.physics.terms import Factor
+from flatray_vmc.sampling import MarkovChains, Sampling, check_space
+from flatray_vmc.sampling.blur import Blur
+from flatray_vmc.sampling.burn_in import warm_up
+from flatray_vmc.sampling.estimators import MEASURING_BLUR
+from flatray_vmc.sampling.local import LocalValues
+from flatray_vmc.sampling.streams import Purpose, Stream
+from flatray_vmc.wavefunction import State
+from flatray_vmc.wavefunction.callbacks import in_double
+from flatray_vmc.wavefunction.duck_typing import as_given, as_state
+from flatray_vmc.wrappers.base import recorded, restored
+
+_LARGEST_RATIO = 1e-4
+"""Over the rounding error. Beyond it, psi(x) is too near a node to divide by."""
+
+
+class Lanczos(State):
+    """`psi` after the one Lanczos step that lowers its energy most.
+
+    It can be measured and saved, and can guide `fixed_node`. Each of its amplitudes costs a local
+    energy of `psi`. Making one samples `psi`, with the `options` of `sample`, so under MPI all
+    ranks must make it. Noise in `alpha` costs a little energy, but the state stays variational.
+    """
+
+    ansatz: ClassVar[str] = "lanczos"
+    alpha: float
+    shift: float
+    """The E of (1 + alpha (H - E)) psi."""
+
+    def __init__(self, psi: State, hamiltonian: Hamiltonian, **options: Any) -> None:
+        psi = check_space(psi, hamiltonian)
+        self._define(psi, hamiltonian, *_best_step(psi, hamiltonian, Sampling(**options)))
+
+    def _define(self, psi: State, hamiltonian: Hamiltonian, alpha: float, shift: float) -> None:
+        self._inner, self.hamiltonian = as_state(psi), hamiltonian
+        self.space, self.parameters = psi.space, psi.parameters
+        self.alpha, self.shift = float(alpha), float(shift)
+        # The truncation of psi is a part of this function, so its energy is an upper bound.
+        self.chi, self.has_zeros = self._inner.chi, self._inner.has_zeros
+        self.working_dtype = self._inner.working_dtype
+        self.bytes_of_tables = self._inner.bytes_of_tables
+
+    @classmethod
+    def _of(cls, psi: State, hamiltonian: Hamiltonian, alpha: float, shift: float) -> Self:
+        state = cls.__new__(cls)
+        state._define(psi, hamiltonian, alpha, shift)
+        return state
+
+    def _around(self, psi: State) -> Self:
+        state = self._of(psi, self.hamiltonian, self.alpha, self.shift)
+        state._local = self._local
+        return state
+
+    @property
+    def inner(self) -> Any:
+        """The state before the step."""
+        return as_given(self._inner)
+
+    def with_parameters(self, parameters: Array) -> Self:
+        return self._around(self._inner.with_parameters(parameters))
+
+    def with_chi(self, chi: int | str, method: str | None = None) -> Self:
+        return self._around(self._inner.with_chi(chi, method))
+
+    @cached_property
+    def nudged(self) -> State:
+        return self._around(self._inner.nudged)
+
+    @cached_property
+    def screening_state(self) -> State | None:
+        return None if self.has_zeros else self._inner.screening_state or self._inner
+
+    def surrogate(self) -> State:
+        return self._inner
+
+    @property
+    def amplitude_place(self) -> Place:
+        place = self._inner.amplitude_place
+        dtype = place.dtype if self.hamiltonian.is_real else np.result_type(place.dtype, 1j).name
+        return Place(place.backend, dtype, place.device)
+
+    @cached_property
+    def _local(self) -> LocalValues:
+        return LocalValues(self.hamiltonian, probing=False)
+
+    def log_amplitude(self, configs: Any) -> tuple[Array, Array]:
+        """(phase, log|psi|) of configurations (B, sites); (0, -inf) if zero or off the sector."""
+        return zero_outside(self, self.space.check(configs), self._amplitudes)
+
+    def _amplitudes(self, configs: np.ndarray) -> tuple[Array, Array]:
+        psi, place = self._inner, self.amplitude_place
+        executor, size = choose_executor(psi, "auto"), max(256, psi.best_chunk())
+        values, logs = np.zeros(len(configs), complex), np.zeros(len(configs))
+        largest = _LARGEST_RATIO / float(np.finfo(psi.working_dtype).eps)
+        with np.errstate(all="ignore"):
+            for start in range(0, len(configs), size):
+                own = np.arange(start, min(start + size, len(configs)))
+                batch = Batch(executor, executor.filled(configs[own], size))
+                phase, log_abs = (in_double(x)[: len(own)] for x in batch.log_amplitude())
+                energies, excess = (x[: len(own)] for x in self._local(batch)[:2])
+                values[own] = phase * (1 + self.alpha * (energies[:, 0] - self.shift))
+                logs[own] = log_abs
+                if len(near := own[~((excess < largest**2) & np.isfinite(log_abs))]):
+                    values[near], logs[near] = self._summed(configs[near])
+            sizes = abs(values)
+            phases = np.where(sizes > 0, values / sizes, 0 * values)
+            logs = np.where(sizes == 0, -np.inf, logs + np.log(sizes))
+        phases = phases if place.dtype.startswith("complex") else phases.real
+        return place.put(phases), place.put(logs, np.finfo(place.dtype).dtype.name)
+
+    def _summed(self, configs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Values and the logarithms of their scales, from whole amplitudes."""
+        diagonal, connections = self.hamiltonian.connections(configs)
+        weights, others = [1 + self.alpha * (diagonal - self.shift)], [configs]
+        for sites, slots, elements in connections:
+            for states, element in zip(slots, elements, strict=True):
+                others.append(configs.copy())
+                others[-1][:, list(sites)] = states
+                weights.append(self.alpha * element)
+        found = self._inner.log_amplitude(np.concatenate(others))
+        phase, log_abs = (in_double(x).reshape(len(others), -1) for x in found)
+        scale = np.nan_to_num(log_abs.max(axis=0), neginf=0, nan=np.nan)
+        return (np.array(weights) * phase * np.exp(log_abs - scale)).sum(axis=0), scale
+
+    def require_derivatives(self, compiled: bool = False) -> None:
+        raise ValueError(
+            "A Lanczos state is not optimised. Optimise its `.inner`, and take the step anew."
+        )
+
+    def bytes_per_walker(self, *, derivatives: bool) -> int:
+        inner = self._inner.bytes_for_changes(list(self._local.slots), derivatives=False)
+        return 4 * (inner + self._local.bytes_per_sample) + super().bytes_per_walker(
+            derivatives=False
+        )
+
+    def best_chunk(self) -> int:
+        return self._inner.best_chunk()
+
+    def to_record(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        def pairs(*numbers: complex) -> list[list[float]]:
+            return [[float(x.real), float(x.imag)] for x in numbers]
+
+        terms = [
+            [
+                *pairs(value),
+                [[int(f.site), int(f.flip), pairs(*f.elements), bool(f.odd)] for f in term],
+            ]
+            for term, value in self.hamiltonian.terms.items()
+        ]
+        saved, arrays = recorded(self.inner)
+        return {"inner": saved, "alpha": self.alpha, "shift": self.shift, "terms": terms}, arrays
+
+    @classmethod
+    def from_record(
+        cls,
+        space: Space,
+        settings: Mapping[str, Any],
+        arrays: Mapping[str, np.ndarray],
+        place: Place,
+    ) -> Self:
+        def factor(site: int, flip: int, elements: list[list[float]], odd: bool) -> Factor:
+            return Factor(site, flip, tuple(complex(*x) for x in elements), odd)
+
+        terms = {tuple(factor(*f) for f in term): complex(*x) for x, term in settings["terms"]}
+        psi = restored(settings["inner"], space, arrays, place)
+        hamiltonian = Hamiltonian(Operator(space, terms))
+        return cls._of(psi, hamiltonian, settings["alpha"], settings["shift"])
+
+    def __repr__(self) -> str:
+        return f"Lanczos({self.inner!r}, alpha={self.alpha:.4g})"
+
+
+def _best_step(psi: State, hamiltonian: Hamiltonian, options: Sampling) -> tuple[float, float]:
+    """(alpha, E), from blurred samples. Off its nodes, every moment has a finite variance."""
+    psi = psi.nudged
+    sampler = MarkovChains(psi, hamiltonian, options, 1)
+    sampler.fit(4 * sampler.bytes_of(psi), {}, psi)
+    blur, origins = Blur(sampler.local_energies, MEASURING_BLUR), warm_up(sampler, psi, None)
+    draws = Stream(options.seed, Purpose.BLUR).uniforms(0, range(len(origins)), 1)[:, 0]
+
+    def blurred(batch: Batch, rows: np.ndarray) -> np.ndarray:
+        values, weights, _, moved = blur(batch, draws[rows])
+        return np.column_stack([values[:, 0].real, values[:, 0].imag, weights, in_double(moved)])
+
+    found = sampler.for_each(psi, origins, blurred, 3 + psi.space.n_sites)
+    found = found[found[:, 2] > 0]
+    weights, configs = found[:, 2] / found[:, 2].sum(), found[:, 3:].astype(np.int64)
+    shift = float(weights @ found[:, 0])
+    first = found[:, 0] + 1j * found[:, 1] - shift
+    second_moment = float(weights @ abs(first) ** 2)
+    if not second_moment > (100 * np.finfo(psi.working_dtype).eps * shift) ** 2:
+        return 0.0, shift
+    # The local energy after any step gives (H - E)^2 psi / psi.
+    trial = Lanczos._of(psi, hamiltonian, tried := -0.1 / np.sqrt(second_moment), shift)
+
+    def energies(batch: Batch, rows: np.ndarray) -> np.ndarray:
+        values = trial._local(batch).values[:, 0]
+        return np.column_stack([values.real, values.imag])
+
+    after = sampler.for_each(trial, configs, energies, 2) @ [1, 1j] - shift
+    second = np.nan_to_num((after * (1 + tried * first) - first) / tried, posinf=0, neginf=0)
+    third = float((weights @ (first.conj() * second)).real)
+    return -2 * second_moment / (third + np.sqrt(third**2 + 4 * second_moment**3)), shift
