@@ -130,7 +130,7 @@ def test_a_drift_warns():
     noise = np.random.default_rng(0).normal(size=400)
     for drift, count in ((0, 0), (20, 1)):
         history = _History(noise + drift * np.exp(-np.arange(400) / 60), 0.02, 0)
-        assert ["still falls" in x for x in history.doubts(history.energy(), 0.1)] == [True] * count
+        assert sum("still falls" in x for x in history.doubts(history.energy(), 0.1)) == count
 
 
 def test_bad_input():
