@@ -134,6 +134,7 @@ def test_amplitudes_keep_to_the_budget(wrap):
     psi, configs = wrap(random_peps(space, bond_dim=6, symmetry=1)), random_configs(space, 32)
     wanted, peaks = psi.log_amplitude(configs, kernels="eager"), []
     few = 2 * (psi.bytes_of_tables + 2 * psi.bytes_per_walker(derivatives=False))
+    psi.log_amplitude(configs[:1], memory=few)  # Loads the interpreter, which is not counted.
     for memory in (None, few):
         tracemalloc.start()
         found = psi.log_amplitude(configs, kernels="auto" if memory else "eager", memory=memory)
