@@ -109,7 +109,7 @@ def describe(psi: State) -> str:
     place = psi.amplitude_place
     contraction = "exact contraction" if psi.chi in (None, "exact") else f"chi={psi.chi}"
     if psi.chi_is_auto and psi.cheaper_chis:
-        contraction += " to measure and less while that serves to optimise"
+        contraction += " (less while optimising)"
     return f"{contraction}, {place.dtype} on {place.backend} ({place.device})"
 
 
