@@ -62,6 +62,7 @@ nav:
       - tutorials/from_symmray.md
   - Finding ground states:
       - models.md
+      - other-libraries.md
       - ansatzes.md
       - start.md
       - optimisers.md

@@ -83,6 +83,16 @@ def cupy(session: nox.Session) -> None:
 
 
 @nox.session
+def interop(session: nox.Session) -> None:
+    """Check the conversions and their page of the manual against NetKet and OpenFermion."""
+    session.install("-e", ".[netket,openfermion]", "hypothesis", "pandas", "pytest")
+    session.run("python", "-c", "import netket, openfermion")  # Else the tests would be skipped.
+    page = "tests/test_docs.py::test_examples_run[other-libraries.md]"
+    interpreted = {"NUMBA_DISABLE_JIT": "1"}  # Compiling takes longer than these small cases.
+    session.run("pytest", "tests/vmc/interop", page, *session.posargs, env=interpreted)
+
+
+@nox.session
 @nox.parametrize("source", ["wheel", "git"])
 def installation(session: nox.Session, source: str) -> None:
     """Run the main job outside the checkout, from a wheel or from the last commit."""

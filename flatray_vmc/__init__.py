@@ -9,6 +9,7 @@ from flatray_vmc.driver.own_loop import Sampler, local_energies, log_derivatives
 from flatray_vmc.driver.projection import fixed_node
 from flatray_vmc.driver.samples import Samples
 from flatray_vmc.driver.trend import ConvergenceWarning
+from flatray_vmc.interop import from_netket, from_openfermion, to_netket, to_openfermion
 from flatray_vmc.parallel import world
 from flatray_vmc.physics import (
     Graph,
@@ -62,6 +63,8 @@ __all__ = [
     "exact_expectation",
     "exact_ground_state",
     "fixed_node",
+    "from_netket",
+    "from_openfermion",
     "graph_start",
     "grow",
     "heisenberg",
@@ -82,5 +85,7 @@ __all__ = [
     "state_vector",
     "t_j",
     "t_v",
+    "to_netket",
+    "to_openfermion",
     "world",
 ]

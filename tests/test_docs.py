@@ -12,6 +12,8 @@ import flatray_vmc
 
 ROOT = Path(__file__).parent.parent
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+EXTRAS = {"other-libraries.md": ["netket", "openfermion"]}
+"""`nox -s interop` has them."""
 
 
 def fences(page, language):
@@ -23,6 +25,8 @@ def fences(page, language):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if fences(p, "python")], ids=lambda p: p.name)
 def test_examples_run(page, tmp_path, monkeypatch):
+    for library in EXTRAS.get(page.name, ()):
+        pytest.importorskip(library)
     monkeypatch.chdir(tmp_path)
     script = types.ModuleType("example")
     monkeypatch.setitem(sys.modules, "example", script)

@@ -41,6 +41,7 @@ LAYERS = {
         "optimizers",
         "driver",
         "storage",
+        "interop",
         "check",
         "run",
         "cli",
@@ -51,12 +52,15 @@ LAYERS = {
 RUN_LAYERS = ["__init__", "outcomes", "directory", "reading", "reporting", "running", "commands"]
 HOMES = {
     "torch": "flatray.backend",
-    "jax": "flatray.backend",
+    "jax": ("flatray.backend", "flatray_vmc.interop.netket_states"),
     "jaxlib": "flatray.backend",
     "cupy": "flatray.backend",
     "cupyx": "flatray.backend",
     "llvmlite": "flatray.lanes",
     "mpi4py": "flatray_vmc.parallel",
+    "netket": "flatray_vmc.interop",
+    "flax": "flatray_vmc.interop",
+    "openfermion": "flatray_vmc.interop",
 }
 
 

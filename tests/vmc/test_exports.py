@@ -16,6 +16,7 @@ PUBLIC = {
     "whole states": "exact_ground_state exact_expectation state_vector overlap sampled_overlap",
     "runs": "sample measure optimize world NumericalFault SamplingWarning ConvergenceWarning",
     "beyond the ansatz": "fixed_node Lanczos",
+    "other libraries": "from_netket to_netket from_openfermion to_openfermion",
     "sectors": "SectorWarning",
 }
 
