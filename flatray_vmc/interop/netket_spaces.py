@@ -107,12 +107,13 @@ class Layout:
 
         The sign is that of sorting the creation operators from its order into ours.
         """
-        configs, places = np.zeros((len(indices), len(self.sites)), np.int64), {}
+        configs = np.zeros((len(indices), len(self.sites)), np.int64)
+        places: dict[int, int] = {}
         for k, (site, is_fermion, mode) in enumerate(self.entries):
             bit = list(self.sites[site].modes).index(mode) if is_fermion else 0
             configs[:, site] += indices[:, k].astype(np.int64) << bit
             places |= {k: site * MAX_STATES + bit} if is_fermion else {}
-        order, filled = np.array([*places.values()]), indices[:, list(places)].astype(float)
+        order, filled = np.array([*places.values()]), indices[:, np.array([*places], int)] * 1.0
         crossings = (filled @ np.triu(order[:, None] > order) * filled).sum(axis=1)
         return configs, 1 - 2 * (crossings % 2)
 

@@ -165,6 +165,18 @@ def test_sums_products_and_embeddings():
     assert abs(exact_matrix(plain).T.conj() - exact_matrix(adjoint)).max() < 1e-10
 
 
+@pytest.mark.filterwarnings("ignore::flatray_vmc.ConvergenceWarning")
+@pytest.mark.parametrize("hilbert", [SPINS[1], BOSONS[2]], ids=["spin 1", "two totals"])
+def test_a_converted_model_is_optimised_and_saved(hilbert, tmp_path):
+    theirs = random_local(hilbert, np.random.default_rng(0))
+    H = fv.from_netket(theirs, fv.Square((1, hilbert.size)))
+    psi = fv.optimize(fv.simple_update(H, bond_dim=4, starts=1), H, steps=5, samples=128).state
+    fv.save(psi, tmp_path / "psi.npz")
+    vector = wrapped_vector(fv.load(tmp_path / "psi.npz"), hilbert)
+    found, exact = fv.measure(psi, H, samples=1024), np.vdot(vector, theirs.to_dense() @ vector)
+    assert abs(found.mean - exact) < 4 * found.error + 1e-5
+
+
 def test_grids_are_found():
     def lattice(graph, *given, **options):
         theirs = op.Heisenberg(hi.Spin(1 / 2, graph.n_nodes), graph, **options)
