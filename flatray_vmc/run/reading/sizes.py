@@ -3,6 +3,7 @@
 The finer estimates of the sampler and the optimiser come later, as they need a state and operators.
 """
 
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -70,6 +71,9 @@ def expansions(
     given["model.terms"] = settings["model"].get("terms", [])
     pairs = space.n_sites * (space.n_sites + 1) // 2
     built_in = [(_TERMS_OF_A_PAIR.get(name, 0) * pairs, 2) for name in observables]
+    if "d_wave_correlation" in observables and isinstance(grid := space.lattice, Square):
+        images = 4 * math.prod(n for n, x in zip(grid.shape, grid.periodic, strict=True) if x)
+        built_in.append((8 * len(grid.bonds) * min(images, len(grid.bonds) // 2), 4))
     return {"measure.observables": built_in} | {k: sizes_of(k, x, space) for k, x in given.items()}
 
 

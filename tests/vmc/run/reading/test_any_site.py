@@ -122,6 +122,14 @@ def test_bad_keys_are_named(change, shown, tmp_path):
     assert re.search(shown, line := refusal(cli("exact", file, "--set", change))), line
 
 
+def test_averaged_pairs_on_a_large_torus_are_refused_before_they_are_built():
+    text = built_in("24x24", 'name = "hubbard", U = 8, n_up = 250, n_down = 250')
+    more = "lattice.periodic=[true,true]", "state.bond_dim=2", "compute.memory=4GiB"
+    problem = Problem(settings_of(text, *more, "measure.observables=d_wave_correlation"))
+    with pytest.raises(Exception, match=r"terms of measure\.observables"):
+        problem.check_size(is_new=False)
+
+
 def test_the_momenta_follow_the_twist_and_all_leaves_the_costly_out():
     text = built_in("1x5", 'name = "t-v", V = 0, n = 2, twist = [0, 0.7]')
     head = '\nlattice.periodic = [false, true]\nmeasure.observables = ["all"{}]\n'
