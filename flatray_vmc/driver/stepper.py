@@ -137,7 +137,7 @@ class Stepper:
     def _draw(self) -> tuple[Drawn, State, WorkingChi]:
         """Samples that are worth a step, their state, and the chi with which to go on."""
         sampler, psi, working, chi = self.sampler, self._state, self._working, self._chi
-        configs, blur = self.configs, self.optimizer.blur
+        configs, blur, redrawn = self.configs, self.optimizer.blur, 0
         # Walkers given before the first step come from another state.
         unsettled = configs is None or len(configs) != sampler.walkers or not self.steps
         while True:
@@ -155,8 +155,9 @@ class Stepper:
                 if raised is None or not drawn.notes:
                     raised, worthless = chi.checked(sampler, psi, working, drawn, self.steps)
                     if not worthless:
-                        return drawn, working, raised
+                        return drawn, working, raised.after_first_offence(self._chi, redrawn)
                 del drawn
+            redrawn += raised.energies.least != chi.energies.least
             chi, working = raised, self._planned(raised)
 
     def step(self) -> StepRecord:
@@ -186,8 +187,8 @@ class Stepper:
             history["to_mean"] = kept * (self._history.get("to_mean", 0) - update.change)
         is_own = psi is self._state
         self._state = state if is_own else self._state.with_parameters(state.parameters)
-        is_raised = chi.energies.least != self._chi.energies.least
-        self._working, self._chi = self._planned(chi) if is_raised else state, chi
+        stays = chi.energies.least == self._chi.energies.least and psi is self._working
+        self._working, self._chi = state if stays else self._planned(chi), chi
         self.configs, self._history = drawn.advance.configs, history
         self.steps += 1
         return record

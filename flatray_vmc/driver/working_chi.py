@@ -34,7 +34,7 @@ _MOST_NOISE, _MOST_ASTRAY = 0.3, 0.15
 """The two measures, times the root of the samples: more samples lower the noise, but not a bias.
 With 256 samples they are 2% of the variance, and 1% of the sites."""
 _GROSS_NOISE, _GROSS_ASTRAY = 0.4, 0.1
-"""From here on, chi is raised at once, and the samples are drawn again."""
+"""From here on, the samples are drawn again at a larger chi."""
 
 
 class Level(NamedTuple):
@@ -87,6 +87,12 @@ class WorkingChi(NamedTuple):
         if sweep_chi is not None:
             return self._replace(sweeps=Level.above(sweep_chi))
         return None if working is psi else self._replace(energies=Level.above(working.chi))
+
+    def after_first_offence(self, before: "WorkingChi", redrawn: int) -> Self:
+        """One wild sample can spoil a step. If one larger chi mended it, that is just a strike."""
+        if redrawn != 1 or before.energies.strikes or self.energies.strikes:
+            return self
+        return self._replace(energies=before.energies._replace(strikes=1))
 
     def larger_state(self, psi: State, working: State) -> State:
         return (self.raised(psi, working) or self).state(psi)
