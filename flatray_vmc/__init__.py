@@ -4,6 +4,7 @@ from flatray import Site
 from flatray import __version__ as __version__
 from flatray_vmc import observables
 from flatray_vmc.driver import measure, optimize, sample
+from flatray_vmc.driver.extrapolation import extrapolate
 from flatray_vmc.driver.overlaps import exact_expectation, overlap, sampled_overlap, state_vector
 from flatray_vmc.driver.own_loop import Sampler, local_energies, log_derivatives
 from flatray_vmc.driver.projection import fixed_node
@@ -62,6 +63,7 @@ __all__ = [
     "exact_energy",
     "exact_expectation",
     "exact_ground_state",
+    "extrapolate",
     "fixed_node",
     "from_netket",
     "from_openfermion",

@@ -18,6 +18,8 @@ _LARGEST_EXACT = 2**13
 _RUNGS = (0.5, 0.75, 1, 1.5, 2, 3, 4, 6, 8)
 """The values of chi / D that an optimiser may work with. Each costs about twice the last."""
 
+_DEAR_FITS = 8
+
 _WORTH_SAVING = 10**6
 """Multiply-adds per sample. Fewer are lost in the rest of a step."""
 
@@ -52,14 +54,19 @@ def multiply_adds(grid: Grid, chi: int | None) -> float:
     return 8.6 * sites * (chi**2 * bond**4 + 2 * chi**3 * bond**2)
 
 
-def cheaper_chis(grid: Grid, recipe: ContractionOptions) -> tuple[int, ...]:
-    """Values of chi that cost at most 0.6 times as much as the recipe, in ascending order."""
+def cheaper_chis(grid: Grid, recipe: ContractionOptions, dear_fits: bool) -> tuple[int, ...]:
+    """Values of chi that cost at most 0.6 times as much as the recipe, in ascending order.
+
+    Fits are dear beside an exact chain where their many small calls count, as on a GPU, or where
+    each trial must fit whole rows.
+    """
     if recipe.method == "svd" and recipe.chi is None:  # No SVD is compiled.
         return ()
     g, full = grid.order, multiply_adds(grid, recipe.chi)
     # With one value in each sector, a boundary is hardly more than a product state.
     chis = sorted({g * max(2, int(factor * grid.bond_dim / g)) for factor in _RUNGS})
     most = min(0.6 * full, full - _WORTH_SAVING)
+    most /= _DEAR_FITS if dear_fits and recipe.chi is None else 1
     uncut = grid.bond_dim ** (min(grid.shape) // 2)
     return tuple(chi for chi in chis if 2 * chi < uncut and multiply_adds(grid, chi) <= most)
 

@@ -10,7 +10,7 @@ import numpy as np
 from flatray.backend import Array, Place, backend_of, place_of, to_numpy
 from flatray.backend.autodiff import as_function, is_module
 from flatray.backend.pairs import as_pairs, interleaved
-from flatray.network import Walk, working_size
+from flatray.network import Walk, cheaper_chis, working_size
 from flatray.network.walk import JacobianBlock
 from flatray_vmc.execution import site_states
 from flatray_vmc.neural.convolution import ConvNet
@@ -147,7 +147,7 @@ class NeuralPEPS(OnPEPS, NetworkState):
 
     @property
     def cheaper_chis(self) -> tuple[int, ...]:
-        return self.peps.cheaper_chis
+        return cheaper_chis(self.peps.grid, self.peps.recipe, dear_fits=True)
 
     def with_chi(self, chi: int | str, method: str | None = None) -> Self:
         """The same state, contracted with another boundary bond."""

@@ -147,7 +147,7 @@ class PEPS(NetworkState):
 
     @property
     def cheaper_chis(self) -> tuple[int, ...]:
-        return cheaper_chis(self.grid, self.recipe)
+        return cheaper_chis(self.grid, self.recipe, dear_fits=not self.amplitude_place.on_cpu)
 
     @property
     def is_costly(self) -> bool:

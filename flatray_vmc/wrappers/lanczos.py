@@ -87,6 +87,10 @@ class Lanczos(State):
     def screening_state(self) -> State | None:
         return None if self.has_zeros else self._inner.screening_state or self._inner
 
+    @property
+    def unrecordable(self) -> str | None:
+        return "a Lanczos state as a whole"
+
     def surrogate(self) -> State:
         return self._inner
 

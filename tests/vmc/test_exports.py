@@ -15,7 +15,7 @@ PUBLIC = {
     "parts": "Sampler Samples local_energies log_derivatives",
     "whole states": "exact_ground_state exact_expectation state_vector overlap sampled_overlap",
     "runs": "sample measure optimize world NumericalFault SamplingWarning ConvergenceWarning",
-    "beyond the ansatz": "fixed_node Lanczos",
+    "beyond the ansatz": "fixed_node Lanczos extrapolate",
     "other libraries": "from_netket to_netket from_openfermion to_openfermion",
     "sectors": "SectorWarning",
 }

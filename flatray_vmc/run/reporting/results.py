@@ -11,7 +11,7 @@ import numpy as np
 
 from flatray import __version__
 from flatray_vmc.driver import Measurement
-from flatray_vmc.driver.trend import extrapolated
+from flatray_vmc.driver.extrapolation import extrapolated
 from flatray_vmc.observables import v_score
 from flatray_vmc.run import directory as files
 from flatray_vmc.run.directory import RunDirectory, unless_edited
@@ -78,7 +78,7 @@ def of_stages(stages: list[dict[str, Any]]) -> dict[str, Any]:
         for key in ("energy", "error", "variance")
     ]
     line = extrapolated(*rows)
-    return {"stages": stages, "extrapolation": line and line._asdict()}
+    return {"stages": stages, "extrapolation": line and line.to_dict()}
 
 
 def stage_line(stage: Mapping[str, Any]) -> str:

@@ -73,8 +73,12 @@ def test_a_run_that_goes_on_chooses_as_an_unbroken_one(tmp_path):
 
 def test_wrappers_and_networks_measure_it_too_but_a_tnf_is_defined_by_it():
     psi = easy_state()
-    for state in (fv.Jastrow(psi), fv.NeuralPEPS.from_peps(psi, channels=2)):
-        assert working_chi.WorkingChi().state(state).chi == 5
+    assert working_chi.WorkingChi().state(fv.Jastrow(psi)).chi == 5
+    # A network's trials fit whole rows, which pays only against a wide exact boundary.
+    for shape, chi in (((16, 4), "exact"), ((6, 6), 4)):
+        space = fv.hubbard(fv.Square(shape), U=8, n_up=2, n_down=2).space
+        network = fv.NeuralPEPS.from_peps(random_peps(space, bond_dim=4), channels=2)
+        assert working_chi.WorkingChi().state(network).chi == chi
     tnf = fv.TNF.from_peps(psi, chi=10)
     assert working_chi.WorkingChi().state(tnf) is tnf and not tnf.cheaper_chis
 

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import flatray_vmc as fv
-from flatray_vmc.driver.trend import extrapolated, still_falling
+from flatray_vmc.driver.extrapolation import extrapolated
+from flatray_vmc.driver.trend import still_falling
 from flatray_vmc.run.reading.settings import read_settings, to_toml
 from flatray_vmc.run.reporting import results
 from flatray_vmc.run.running import job
