@@ -104,7 +104,7 @@ class WorkingChi(NamedTuple):
         is_due, root = step % _STEPS_PER_CHECK == 0, np.sqrt(sampler.walkers * sampler.length)
         if (cheap := sampler.sweep_chi) and (is_due or self.sweeps.strikes):
             share = _astray(sampler, working, drawn.advance.configs, step)
-            gross = share > _GROSS_ASTRAY
+            gross = not share < _GROSS_ASTRAY
             sweeps = self.sweeps.after_check(cheap, share <= _MOST_ASTRAY / root, gross)
             self = self._replace(sweeps=sweeps)
             if gross:

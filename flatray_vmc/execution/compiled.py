@@ -42,7 +42,7 @@ class Compiled(Executor):
 
     def __init__(self, psi: State, machine: lanes.Machine, insists: bool) -> None:
         super().__init__(psi, f"{machine.lanes} lanes, {machine.target}")
-        self.machine, self._insists = machine, insists
+        self.machine, self.kernels = machine, "compiled" if insists else "auto"
 
     @property
     def like(self) -> Array:
@@ -69,7 +69,7 @@ class Compiled(Executor):
             given = (task, self._flattened or psi.contraction, shared), (batch.held, batched)
             return lanes.call(from_the_start, *given, self.machine)
         except lanes.NotRecordable as error:
-            if self._insists:
+            if self.kernels == "compiled":
                 raise
             say_once(f"A part of the work runs eagerly, and so slowly. {error}")
         return Batch(Executor(psi, "not recordable"), batch.configs).run(task, shared, batched)

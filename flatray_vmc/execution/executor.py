@@ -55,8 +55,8 @@ def derivatives_task(walk: Walk, shared: Any, batched: Any) -> list[JacobianBloc
 class Executor:
     """Eager: each operation is a call of the state's backend, and the walkers are on the host."""
 
-    name = "eager"
-    """The value of the option `kernels` that asks for it."""
+    name = kernels = "eager"
+    """`kernels` is the option with which to choose for a related state."""
     machine: lanes.Machine | None = None
     """Compiled kernels for the optimiser's own work."""
 

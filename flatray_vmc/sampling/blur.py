@@ -77,7 +77,7 @@ class Blur:
 
     def _mend(self, batch: Batch, found: Local, on_node: np.ndarray) -> None:
         """Put nudged samples in place of those with the numbers `on_node`: at most a piece."""
-        executor = choose_executor(batch.psi.nudged, batch.executor.name)
+        executor = choose_executor(batch.psi.nudged, batch.executor.kernels)
         rows = executor.filled(on_node, min(len(batch), batch.size))
         again = self._local(Batch(executor, batch.configs[rows]), any(found.derivatives))
         scale = np.sqrt(_LARGEST_EXCESS / np.maximum(again.excess, _LARGEST_EXCESS))

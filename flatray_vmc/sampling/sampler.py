@@ -221,7 +221,10 @@ class MarkovChains:
 
         def piece(start: int) -> np.ndarray:
             rows = executor.filled(wanted := own[start : start + size], most)
-            return work(Batch(executor, configs[rows], most), rows)[: len(wanted)]
+            try:
+                return work(Batch(executor, configs[rows], most), rows)[: len(wanted)]
+            except (np.linalg.LinAlgError, FloatingPointError):
+                return np.full((len(wanted), width), np.nan)
 
         found = on_threads(piece, range(0, len(own), size), threads if len(own) > size else 1)
         return self.ranks.gather(np.concatenate([np.zeros((0, width)), *found]))

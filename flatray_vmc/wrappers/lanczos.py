@@ -6,6 +6,7 @@ With the moments m2 and m3 of H - E in psi, its energy is
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -193,7 +194,7 @@ class Lanczos(State):
 
 def _best_step(psi: State, hamiltonian: Hamiltonian, options: Sampling) -> tuple[float, float]:
     """(alpha, E), from blurred samples. Off its nodes, every moment has a finite variance."""
-    psi = psi.nudged
+    rounding, psi = max(1e-6, 100 * float(np.finfo(psi.working_dtype).eps)), psi.nudged
     sampler = MarkovChains(psi, hamiltonian, options, 1)
     sampler.fit(4 * sampler.bytes_of(psi), {}, psi)
     blur, origins = Blur(sampler.local_energies, MEASURING_BLUR), warm_up(sampler, psi, None)
@@ -209,7 +210,8 @@ def _best_step(psi: State, hamiltonian: Hamiltonian, options: Sampling) -> tuple
     shift = float(weights @ found[:, 0])
     first = found[:, 0] + 1j * found[:, 1] - shift
     second_moment = float(weights @ abs(first) ** 2)
-    if not second_moment > (100 * np.finfo(psi.working_dtype).eps * shift) ** 2:
+    scale = max([abs(shift), *map(abs, hamiltonian.terms.values())])
+    if not second_moment > (rounding * scale) ** 2:  # An eigenstate
         return 0.0, shift
     # The local energy after any step gives (H - E)^2 psi / psi.
     trial = Lanczos._of(psi, hamiltonian, tried := -0.1 / np.sqrt(second_moment), shift)
@@ -218,7 +220,9 @@ def _best_step(psi: State, hamiltonian: Hamiltonian, options: Sampling) -> tuple
         values = trial._local(batch).values[:, 0]
         return np.column_stack([values.real, values.imag])
 
+    sampler.options = replace(options, kernels="auto")  # The trial state is no program.
     after = sampler.for_each(trial, configs, energies, 2) @ [1, 1j] - shift
     second = np.nan_to_num((after * (1 + tried * first) - first) / tried, posinf=0, neginf=0)
     third = float((weights @ (first.conj() * second)).real)
-    return -2 * second_moment / (third + np.sqrt(third**2 + 4 * second_moment**3)), shift
+    apart = abs(third) + np.sqrt(third**2 + 4 * second_moment**3)  # Two forms, so nothing cancels.
+    return -2 * second_moment / apart if third > 0 else -apart / (2 * second_moment**2), shift

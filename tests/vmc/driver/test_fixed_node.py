@@ -178,6 +178,13 @@ def test_a_lanczos_state_is_the_dense_one_with_about_the_best_step(name, change,
     assert fv.exact_expectation(step, H) < best + 0.05 * (before - best)
 
 
+def test_an_eigenstate_takes_no_lanczos_step():
+    H = fv.heisenberg(fv.Square((2, 2)))
+    psi = random_peps(H.space, bond_dim=1, symmetry=1, dtype="float64")
+    assert fv.Lanczos(psi.with_parameters(np.ones(8)), H, samples=64, burn_in=1).alpha == 0
+    assert fv.Lanczos(psi, H, samples=64, burn_in=1, kernels="compiled").alpha < 0
+
+
 def test_it_is_measured_and_guides_fixed_node_but_is_not_optimised():
     psi, H = SYSTEMS["hubbard"]()
     step = fv.Lanczos(moved(psi, "numpy", "float32"), H, samples=256, burn_in=4)
