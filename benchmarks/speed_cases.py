@@ -136,7 +136,7 @@ class Matrix:
 
     def energies(self):
         """Seconds to an energy per site, with default options on two cores"""
-        goals, seeds = (steps.QUICK_GOALS, [0]) if self.quick else (steps.GOALS, [0, 1])
+        goals, seeds = (steps.QUICK_GOALS, [0]) if self.quick else (steps.GOALS, [0])
         with self.all_cores(), mock.patch.dict(os.environ, OMP_NUM_THREADS="2"):
             yield from itertools.starmap(steps.time_to_energy, itertools.product(goals, seeds))
 

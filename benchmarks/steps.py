@@ -38,7 +38,7 @@ WORK = [
     Work("PEPS", System((8, 8), 8, 32), 32),
     Work("PEPS", System((8, 8), 4, "auto"), 256),
     Work("PEPS", System((8, 8), 8, "auto"), 256),
-    Work("PEPS", System((8, 8), 12, "auto"), 64),
+    Work("PEPS", System((8, 8), 12, "auto"), 32),
     Work("J1-J2", System((6, 6), 4, 16), 128),
     Work("TNF", System((8, 8), 4, 4), 128),
     Work("network", NARROW, 256),

@@ -31,7 +31,7 @@ def pytest_runtest_setup(item):
     """JAX's compiled code fills a worker's memory maps, and XLA crashes when they run out."""
     maps = Path("/proc/self/maps")
     may_grow = "jax" in sys.modules and item.get_closest_marker("slow") and maps.exists()
-    if may_grow and maps.read_bytes().count(b"\n") > 20_000:
+    if may_grow and maps.read_bytes().count(b"\n") > 8_000:
         sys.modules["jax"].clear_caches()
 
 
