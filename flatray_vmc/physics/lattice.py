@@ -60,6 +60,30 @@ class Square:
         return self._pairs((1, 1), (1, -1))
 
     @property
+    def layout(self) -> "Square":
+        """The grid of a PEPS. Site i of any lattice is site i of its layout, row by row."""
+        return self
+
+    @cached_property
+    def symmetries(self) -> Mapping[str, tuple[int, ...]]:
+        """The symmetries that this lattice has, by name. Each takes site i to `permutation[i]`.
+
+        A translation goes one unit cell down or to the right, `reflect_rows` exchanges the first
+        row with the last, `invert` is half a turn, and `rotate` is the smallest turn below that.
+        """
+        sites = np.arange(self.n_sites).reshape(self.shape)
+        found = {
+            name: np.roll(sites, -1, axis)
+            for axis, name in enumerate(["translate_rows", "translate_columns"])
+            if self.periodic[axis]
+        }
+        found |= {"reflect_rows": sites[::-1], "reflect_columns": sites[:, ::-1]}
+        found["invert"] = sites[::-1, ::-1]
+        if len({*zip(self.shape, self.periodic, strict=True)}) == 1:
+            found |= {"reflect_diagonal": sites.T, "rotate": np.rot90(sites, -1)}
+        return {name: tuple(image.ravel().tolist()) for name, image in found.items()}
+
+    @property
     def caveat(self) -> str | None:
         """Where other codes would give this lattice other bonds."""
         if (2, True) not in zip(self.shape, self.periodic, strict=True):
@@ -135,6 +159,14 @@ class Graph:
             bonds[bond] = None
         object.__setattr__(self, "n_sites", int(n_sites))
         object.__setattr__(self, "bonds", tuple(bonds))
+
+    @property
+    def layout(self) -> None:
+        """A graph lies on no grid."""
+
+    @property
+    def symmetries(self) -> Mapping[str, tuple[int, ...]]:
+        return {}
 
     def to_dict(self) -> dict[str, Any]:
         return {"n_sites": self.n_sites, "edges": [list(bond) for bond in self.bonds]}
