@@ -9,10 +9,19 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from flatray.sites import Site, name_of
-from flatray_vmc.physics import Hamiltonian, Operator, SiteOperators, Space, Square
-from flatray_vmc.physics.lattice import Bond
+from flatray_vmc.physics import Hamiltonian, Operator, SiteOperators, Space
+from flatray_vmc.physics.lattice import Bond, Crystal, all_images
+from flatray_vmc.physics.waves import Waves
 
-__all__ = ["available", "build", "defaults", "reference_bond", "reference_site", "v_score"]
+__all__ = [
+    "available",
+    "build",
+    "defaults",
+    "momenta",
+    "reference_bond",
+    "reference_site",
+    "v_score",
+]
 
 
 class Diagonal(NamedTuple):
@@ -67,14 +76,13 @@ def _correlation(space: Space, name: str) -> Diagonal:
     return Diagonal(space, lambda x: values(x)[:, :, None] * values(x)[:, None, :])
 
 
-def _structure_factor(space: Space, name: str) -> Diagonal:
-    assert isinstance(space.lattice, Square)
-    shape, of_sites = space.lattice.shape, _of_sites(space, name)
+def _structure_factor(space: Space, name: str, waves: Waves) -> Diagonal:
+    of_sites = _of_sites(space, name)
 
     def values(configs: np.ndarray) -> np.ndarray:
         x = of_sites(configs)
         x = x - x.mean(axis=1, keepdims=True) if name == "n" else x
-        return abs(np.fft.fft2(x.reshape(-1, *shape), norm="ortho")) ** 2
+        return abs(waves.transform(x, waves.points)) ** 2 / space.n_sites
 
     return Diagonal(space, values)
 
@@ -98,28 +106,30 @@ def _boson_correlation(space: Space) -> Combined:
 
 
 def _in_momentum_space(
-    space: Space, operator: Callable[[int, int], Operator], twist: Any = (0, 0)
+    space: Space, operator: Callable[[int, int], Operator], waves: Waves
 ) -> Combined:
-    """The sum of exp(i k (r_i - r_j)) operator(i, j) / sites, with k = (2 pi m + twist) / shape."""
-    assert isinstance(space.lattice, Square)
-    shape, sites = space.lattice.shape, np.arange(space.n_sites)
-    phases = np.exp(1j * np.divide(twist, shape) @ np.divmod(sites, shape[1]))
+    """The sum of exp(i k (r_i - r_j)) operator(i, j) / sites."""
+    steps, pairs = waves.pairs_by_step()
+    phases = waves.phases
+    sums = (
+        Operator.sum(space, (phases[i] / phases[j] * operator(i, j) for i, j in x)) for x in pairs
+    )
+    return Combined(list(sums), lambda local: waves.transform(local, steps).real / space.n_sites)
 
-    def at_distance(step: tuple[int, ...]) -> Operator:
-        starts = np.roll(sites.reshape(shape), step, axis=(0, 1)).ravel().tolist()
-        parts = (phases[i] / phases[j] * operator(i, j) for i, j in enumerate(starts))
-        return Operator.sum(space, parts)
 
-    operators = list(map(at_distance, np.ndindex(shape)))
-    return Combined(operators, lambda local: np.fft.ifft2(local.reshape(-1, *shape)).real)
+def momenta(space: Space, twist: Sequence[float] | None = None) -> np.ndarray:
+    """The wave vector of each entry of a structure factor, (rows, columns, 2).
+
+    With the `twist` of a model they are those of `momentum_distribution`.
+    """
+    return Waves(space.lattice, None, twist).momenta
 
 
 def reference_site(space: Space) -> int:
-    """Where `onsite_pair_correlation` creates its pair: in the middle of a square lattice."""
-    if not isinstance(space.lattice, Square):
+    """Where `onsite_pair_correlation` creates its pair: in the middle of the lattice."""
+    if (layout := space.lattice.layout) is None:
         return 0
-    rows, columns = space.lattice.shape
-    return space.lattice.site((rows - 1) // 2, (columns - 1) // 2)
+    return layout.site((layout.shape[0] - 1) // 2, (layout.shape[1] - 1) // 2)
 
 
 def reference_bond(space: Space) -> tuple[int, int]:
@@ -153,33 +163,21 @@ def _pair_correlation(space: Space, reference: Bond) -> Combined:
     return _pairs(pairs[reference].adjoint(), pairs.values())
 
 
-def _symmetries(lattice: Square) -> list[list[int]]:
-    """Where each site goes under the translations, reflections and rotations of the lattice."""
-    grids = [np.arange(lattice.n_sites).reshape(lattice.shape)]
-    if len({*zip(lattice.shape, lattice.periodic, strict=True)}) == 1:
-        grids.append(grids[0].T)
-    for axis, (length, wraps) in enumerate(zip(lattice.shape, lattice.periodic, strict=True)):
-        grids += [np.flip(x, axis) for x in grids]
-        grids = [np.roll(x, step, axis) for x in grids for step in range(length if wraps else 1)]
-    return [x.ravel().tolist() for x in grids]
-
-
 def _d_wave_correlation(space: Space, reference: Bond) -> Combined:
-    assert isinstance(space.lattice, Square)
-    pairs, images, columns = _bond_pairs(space), _symmetries(space.lattice), space.lattice.shape[1]
+    """Each bond counts with cos(2 x its angle to the reference bond)."""
+    lattice = space.lattice
+    assert isinstance(lattice, Crystal)
+    pairs, images = _bond_pairs(space), all_images(lattice)
     created = {bond: pair.adjoint() for bond, pair in pairs.items()}
 
     def equivalent(*bonds: Bond) -> tuple[Any, ...]:
         moved = ([(min(x[i], x[j]), max(x[i], x[j])) for i, j in bonds] for x in images)
         return tuple(sorted({tuple(sorted(x)) for x in moved}))
 
-    def is_in_a_row(bond: Bond) -> bool:
-        return bond[0] // columns == bond[1] // columns
-
     classes = [equivalent(reference, bond) for bond in pairs]
     distinct = {x: k for k, x in enumerate(dict.fromkeys(classes))}
     sums = (Operator.sum(space, (created[a] * pairs[b] / len(x) for a, b in x)) for x in distinct)
-    signs = np.where([is_in_a_row(x) == is_in_a_row(reference) for x in pairs], 1, -1)
+    signs = np.round([2 * (lattice.step(*x) @ lattice.step(*reference)) ** 2 - 1 for x in pairs], 9)
     positions = [distinct[x] for x in classes]
     return Combined(list(map(_real_part, sums)), lambda local: signs * local.real[:, positions])
 
@@ -213,7 +211,8 @@ _NEEDS: dict[str, Callable[[Space], bool]] = {
     "a Site of your own, a larger spin or bosons": lambda s: any(
         name_of(site) not in ("spinful", "t-j", "spinless", "spin") for site in s.kinds
     ),
-    "a square lattice": lambda s: isinstance(s.lattice, Square),
+    "a lattice of cells": lambda s: s.lattice.layout is not None,
+    "sites with positions": lambda s: s.lattice.positions is not None,
     "bonds": lambda s: bool(s.lattice.bonds),
 }
 
@@ -233,22 +232,25 @@ _KNOWN: dict[str, tuple[tuple[str, ...], Callable[..., Measurable]]] = {
     ),
     "boson_correlation": (("bosons",), _boson_correlation),
     "charge_structure_factor": (
-        ("fermions or bosons", "a square lattice"),
-        lambda s: _structure_factor(s, "n"),
+        ("fermions or bosons", "sites with positions"),
+        lambda s, waves: _structure_factor(s, "n", waves),
     ),
-    "spin_structure_factor": (("spin", "a square lattice"), lambda s: _structure_factor(s, "sz")),
+    "spin_structure_factor": (
+        ("spin", "sites with positions"),
+        lambda s, waves: _structure_factor(s, "sz", waves),
+    ),
     "pair_correlation": (("fermions of one orbital", "bonds"), _pair_correlation),
     "onsite_pair_correlation": (("double occupancy",), _onsite_pair_correlation),
     "full_spin_structure_factor": (
-        ("spin on every site", "a square lattice"),
-        lambda s: _in_momentum_space(s, SiteOperators(s).exchange),
+        ("spin on every site", "sites with positions"),
+        lambda s, waves: _in_momentum_space(s, SiteOperators(s).exchange, waves),
     ),
     "momentum_distribution": (
-        ("the same particles on every site", "a square lattice"),
-        lambda s, twist: _in_momentum_space(s, SiteOperators(s).hop, twist),
+        ("the same particles on every site", "sites with positions"),
+        lambda s, waves: _in_momentum_space(s, SiteOperators(s).hop, waves),
     ),
     "d_wave_correlation": (
-        ("electrons of one orbital", "a square lattice", "bonds"),
+        ("electrons of one orbital", "a lattice of cells", "bonds"),
         _d_wave_correlation,
     ),
 }
@@ -285,11 +287,13 @@ def build(
     *,
     bond: Sequence[Any] | None = None,
     twist: Sequence[float] | None = None,
+    momenta: Any = None,
 ) -> dict[str, Measurable]:
     """The observables with the given names, or the default ones.
 
     `bond` replaces the reference bond of `pair_correlation` and `d_wave_correlation`. `twist` is
     that of the model, and shifts the momenta of `momentum_distribution` to those that it allows.
+    `momenta` (..., dimensions) are wave vectors in place of those of `observables.momenta`.
     """
     names = defaults(space) if names is None else [names] if isinstance(names, str) else list(names)
     choices = available(space)
@@ -308,7 +312,10 @@ def build(
         make = _KNOWN[name][1]
         if name in ("pair_correlation", "d_wave_correlation"):
             return make(space, bond or reference_bond(space))
-        return make(space, angles) if name == "momentum_distribution" else make(space)
+        if "sites with positions" in _KNOWN[name][0]:
+            own = twist if name == "momentum_distribution" else None
+            return make(space, Waves(space.lattice, momenta, own))
+        return make(space)
 
     return {name: made(name) for name in names}
 

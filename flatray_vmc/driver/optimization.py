@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Generic, NamedTuple, TypeVar, cast
 
@@ -12,6 +12,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from flatray_vmc import presentation
+from flatray_vmc.driver.excited import still_overlapping
 from flatray_vmc.driver.setback import setback
 from flatray_vmc.driver.stepper import Progress, Stepper, StepRecord, averaged
 from flatray_vmc.driver.trend import ConvergenceWarning, still_falling
@@ -56,6 +57,8 @@ class Optimization(Generic[S]):
     def table(self) -> dict[str, list[Any]]:
         """Columns with a row for each step, as `pandas.DataFrame` takes them."""
         table = {x.name: [getattr(r, x.name) for r in self.history] for x in fields(StepRecord)}
+        if not any(x is not None for x in table["lower_weight"]):
+            del table["lower_weight"]
         return table | {"notes": [" ".join(notes) for notes in table["notes"]]}
 
     def plot(self, *, ax: Any = None) -> Any:
@@ -70,6 +73,7 @@ def optimize(
     *,
     steps: int = 200,
     start: Any = None,
+    orthogonal_to: Sequence[State] | None = None,
     progress: bool = False,
     callback: Callable[[StepRecord, S], object] | None = None,
     **options: Any,
@@ -82,6 +86,9 @@ def optimize(
     random, and are burnt in either way. `callback(record, state)` runs on every rank after each
     step; if it returns True on any, the run ends. `progress` shows a bar. A `NumericalFault`
     carries the steps so far as `result`.
+
+    With `orthogonal_to`, the result is the lowest state that is orthogonal to those: an excited
+    state, if they are all the lower ones. They may be of any ansatz.
 
     Given an earlier result for `psi`, the run goes on for `steps` more steps as if it had never
     stopped: with its walkers, schedule, momentum, random numbers, and the options not given anew.
@@ -97,11 +104,14 @@ def optimize(
             )
         history, (psi, begun, earlier) = list(psi.history), psi._end
         options = earlier | options
+    kept = options.pop("orthogonal_to", ())
+    lower = kept if orthogonal_to is None else orthogonal_to
     sampling, optimizer = split_options(options, Sampling, Optimizer)
     if start is not None:
         sampling = sampling.starting_at(check_space(psi, hamiltonian).space, start)
         options = options | {"seed": sampling.seed}
-    stepper = Stepper(cast(S, psi), hamiltonian, sampling, optimizer, begun)
+    stepper = Stepper(cast(S, psi), hamiltonian, sampling, optimizer, begun, lower)
+    options = options | {"orthogonal_to": tuple(stepper.lower.states)}
     ranks = stepper.sampler.ranks
     hamiltonian.warn_of_free_numbers()
 
@@ -132,7 +142,10 @@ def optimize(
                 if ranks.any(answer is True or answer is np.True_):
                     break
     found = result()
-    if trend := setback(first.state, found.state, stepper, history[len(first.history) :]):
+    if stepper.lower:  # A start that overlaps with them lies too low, and is no fallback.
+        weights = [x.lower_weight for x in history]
+        trend = still_overlapping(weights, len(stepper.lower), stepper.plan.samples)
+    elif trend := setback(first.state, found.state, stepper, history[len(first.history) :]):
         found = replace(found, state=first.state)
     trend = trend or still_falling([x.energy for x in history])
     if steps and ranks.is_root and trend:

@@ -9,6 +9,7 @@ import numpy as np
 
 from flatray.backend import backend_of, place_of, to_numpy
 from flatray_vmc.driver.distance import changed
+from flatray_vmc.driver.excited import LowerStates, resampled
 from flatray_vmc.driver.plan import OPTIMIZING_LENGTH, plan_steps
 from flatray_vmc.driver.samples import MEMORY, Samples
 from flatray_vmc.driver.weighted_samples import Drawn, draw
@@ -43,9 +44,12 @@ class StepRecord:
     chi: int | str | None = None
     """That of the local energies and the derivatives."""
     sweep_chi: int | str | None = None
+    lower_weight: float | None = None
+    """With `orthogonal_to`: the sum of the squared overlaps, as this step's samples see it."""
 
     def to_dict(self) -> dict[str, Any]:
-        return to_json(asdict(self))
+        row = to_json(asdict(self))
+        return {key: x for key, x in row.items() if key != "lower_weight" or x is not None}
 
 
 def _saved_history(psi: State, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -86,8 +90,11 @@ class Stepper:
         sampling: Sampling,
         optimizer: Optimizer,
         progress: Progress | None = None,
+        orthogonal_to: Any = (),
     ) -> None:
         psi = check_space(psi, hamiltonian)
+        self.lower = LowerStates(orthogonal_to, hamiltonian, sampling)
+        """If there are any, the state may well have to rise above its start."""
         self.sampler = MarkovChains(psi, hamiltonian, sampling, OPTIMIZING_LENGTH)
         self.plan = plan_steps(psi, self.sampler, optimizer)  # The largest chi must fit too.
         self.hamiltonian, self.optimizer, self.steps = hamiltonian, optimizer, 0
@@ -166,7 +173,13 @@ class Stepper:
         sampler.warnings.clear()
         drawn, psi, chi = self._draw()
         samples = Samples(psi, drawn, sampler, self.plan)
+        lower_weight = None
+        if self.lower:
+            samples.local_energies, lower_weight = self.lower.steered(sampler, psi, drawn)
         state, update, rate = samples._step(self.optimizer, self._history, self.steps)
+        walkers = drawn.advance.configs
+        if self.lower:
+            walkers = resampled(sampler, psi, state, walkers, self.steps)
         record = StepRecord(
             step=self.steps + 1,
             energy=samples.energy,
@@ -181,6 +194,7 @@ class Stepper:
             seconds=time.perf_counter() - begun,
             chi=psi.chi,
             sweep_chi=sampler.sweep_chi or psi.chi,
+            lower_weight=lower_weight,
         )
         history = update.history
         if kept := self.optimizer.kept_in_mean(self.steps):
@@ -189,6 +203,6 @@ class Stepper:
         self._state = state if is_own else self._state.with_parameters(state.parameters)
         stays = chi.energies.least == self._chi.energies.least and psi is self._working
         self._working, self._chi = state if stays else self._planned(chi), chi
-        self.configs, self._history = drawn.advance.configs, history
+        self.configs, self._history = walkers, history
         self.steps += 1
         return record

@@ -3,12 +3,13 @@
 from flatray_vmc.physics.connections import Connection
 from flatray_vmc.physics.conserved import SectorWarning
 from flatray_vmc.physics.exact import (
+    exact_energies,
     exact_energy,
     exact_expectation,
     exact_ground_state,
     exact_matrix,
 )
-from flatray_vmc.physics.lattice import Graph, Lattice, Square
+from flatray_vmc.physics.lattice import Graph, Honeycomb, Kagome, Lattice, Square, Triangular
 from flatray_vmc.physics.models import MODELS, bose_hubbard, heisenberg, hubbard, ising, t_j, t_v
 from flatray_vmc.physics.operator import Hamiltonian, Observable, Operator
 from flatray_vmc.physics.site_operators import SiteOperators
@@ -19,6 +20,8 @@ __all__ = [
     "Connection",
     "Graph",
     "Hamiltonian",
+    "Honeycomb",
+    "Kagome",
     "Lattice",
     "Observable",
     "Operator",
@@ -26,7 +29,9 @@ __all__ = [
     "SiteOperators",
     "Space",
     "Square",
+    "Triangular",
     "bose_hubbard",
+    "exact_energies",
     "exact_energy",
     "exact_expectation",
     "exact_ground_state",

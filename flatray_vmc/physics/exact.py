@@ -10,9 +10,12 @@ import scipy  # Loads its parts on first use.
 
 from flatray_vmc.physics.operator import Hamiltonian, Observable, Operator
 from flatray_vmc.physics.space import Space
+from flatray_vmc.validation import whole_number
 
 CHUNK = 2048
 MAX_DENSE = 200
+"""Configurations for each state that is asked for."""
+_LARGEST_DENSE, _MOST_STATES = 5000, 100
 
 
 class _Basis:
@@ -63,27 +66,52 @@ def exact_matrix(operator: Operator) -> scipy.sparse.csr_array:
     return scipy.sparse.vstack(blocks, format="csr")
 
 
-def exact_ground_state(hamiltonian: Operator) -> tuple[float, np.ndarray]:
-    """The lowest energy, and a normalised state that has it."""
+def _lowest_states(hamiltonian: Operator, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Ascending energies, and orthonormal states as rows."""
     if not isinstance(hamiltonian, Hamiltonian):
         hamiltonian = Hamiltonian(hamiltonian)
+    hamiltonian.space.require_enumerable()
+    size = hamiltonian.space.size
+    if (count := whole_number("count", count, 1)) > size:
+        raise ValueError(f"count={count} is more than the {size} states of {hamiltonian.space}.")
+    is_dense = size <= min(MAX_DENSE * count, _LARGEST_DENSE)
+    if count > _MOST_STATES and not is_dense:
+        raise ValueError(f"Of {size:,} states, only the lowest {_MOST_STATES} can be asked for.")
     matrix = exact_matrix(hamiltonian)
-    size = matrix.shape[0]
-    if size <= MAX_DENSE:
-        values, vectors = np.linalg.eigh(matrix.toarray())
-        return float(values[0]), vectors[:, 0]
+    if is_dense:
+        values, vectors = scipy.linalg.eigh(matrix.toarray(), subset_by_index=(0, count - 1))
+        return values, vectors.T
     diagonal = matrix.diagonal().real
     if matrix.count_nonzero() == np.count_nonzero(diagonal):
-        return float(diagonal.min()), np.eye(1, size, diagonal.argmin())[0]
-    # A symmetric first vector could miss the ground state's symmetry sector. ARPACK also misses
-    # an eigenvalue of exactly zero, so the spectrum is moved below it.
-    first = np.random.default_rng(0).normal(size=size)
-    shift = diagonal.max() + abs(matrix.data).max()
-    shifted = scipy.sparse.linalg.LinearOperator(
-        matrix.shape, matvec=lambda x: matrix @ x - shift * x, dtype=matrix.dtype
-    )
-    values, vectors = scipy.sparse.linalg.eigsh(shifted, k=1, which="SA", v0=first, tol=1e-10)
-    return float(values[0] + shift), vectors[:, 0]
+        lowest = np.argsort(diagonal, stable=True)[:count]
+        return diagonal[lowest], 1.0 * (lowest[:, None] == np.arange(size))
+    # Lanczos finds only one state of a degenerate level, so each is sought apart, with those that
+    # are found moved to zero. ARPACK misses an eigenvalue of zero, so the rest is moved below it.
+    shift, random = 1.1 * abs(matrix).sum(axis=1).max(), np.random.default_rng(0)
+    values, vectors = np.zeros(count), np.zeros((count, size), matrix.dtype)
+
+    def times(x: np.ndarray) -> np.ndarray:
+        found = vectors[: np.count_nonzero(values)]
+        return matrix @ x - shift * x - (values[: len(found)] * (found @ x.conj()).conj()) @ found
+
+    shifted = scipy.sparse.linalg.LinearOperator(matrix.shape, matvec=times, dtype=matrix.dtype)
+    for k in range(count):
+        first = random.normal(size=size)  # A symmetric one could miss a symmetry sector.
+        value, vector = scipy.sparse.linalg.eigsh(shifted, k=1, which="SA", v0=first, tol=1e-10)
+        values[k], vectors[k] = value[0], vector[:, 0]
+    order = np.argsort(values)
+    return values[order] + shift, vectors[order]
+
+
+def exact_energies(hamiltonian: Operator, count: int = 3) -> np.ndarray:
+    """The `count` lowest energies in the sector, ascending. A degenerate level is repeated."""
+    return _lowest_states(hamiltonian, count)[0]
+
+
+def exact_ground_state(hamiltonian: Operator) -> tuple[float, np.ndarray]:
+    """The lowest energy, and a normalised state that has it."""
+    energies, states = _lowest_states(hamiltonian, 1)
+    return float(energies[0]), states[0]
 
 
 def exact_energy(hamiltonian: Operator) -> float:

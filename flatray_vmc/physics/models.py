@@ -25,7 +25,14 @@ from flatray.sites import boson_site, spin_site
 from flatray.sites.models import MODELS as PRODUCTS
 from flatray.sites.models import Coupling
 from flatray.sites.site import as_array
-from flatray_vmc.physics.lattice import Bond, Lattice, Square, check_lattice, per_site
+from flatray_vmc.physics.lattice import (
+    Bond,
+    Crystal,
+    Lattice,
+    check_lattice,
+    checked_twist,
+    per_site,
+)
 from flatray_vmc.physics.operator import Hamiltonian, Operator
 from flatray_vmc.physics.site_operators import SiteOperators
 from flatray_vmc.physics.space import Space
@@ -165,7 +172,7 @@ MODELS: dict[str, Callable[..., Hamiltonian]] = {
 
 def _build(model: str, space: Space, twist: Any, **couplings: Any) -> Hamiltonian:
     (_, bond, onsite), lattice = PRODUCTS[model], space.lattice
-    angles, named = _angles(lattice, twist), SiteOperators(space).named
+    angles, named = checked_twist(lattice, twist), SiteOperators(space).named
 
     def term(coupling: Coupling, *sites: int) -> Operator:
         products = (
@@ -195,7 +202,7 @@ def _build(model: str, space: Space, twist: Any, **couplings: Any) -> Hamiltonia
             continue
         for coupling in map(bond.__getitem__, _ON_DIAGONALS.get(name, [name])):
             pairs, strengths = _on_pairs(lattice, name, values, coupling.directed)
-            if coupling.directed and isinstance(lattice, Square):
+            if coupling.directed and isinstance(lattice, Crystal):
                 is_one = np.ndim(values) == 0
                 strengths = _across_edges(lattice, pairs, strengths, angles, name, is_one)
             parts.append(summed(coupling, pairs, strengths))
@@ -210,17 +217,18 @@ def _on_pairs(
     strengths = _values(name, values, "bond", [(len(pairs),)], may_be_complex)
     if name in _ON_DIAGONALS and not pairs and np.any(values):
         raise ValueError(
-            f"{name}={values!r} acts across the diagonals of squares, and this lattice has none. "
+            f"{name}={values!r} acts between next-nearest neighbours, as on the diagonals of "
+            "squares, and this lattice has none. "
             "List the further bonds as edges of a Graph, with one coupling for each edge."
         )
     is_uniform = name not in _ON_DIAGONALS and np.ndim(values) == 0 and values
-    if is_uniform and isinstance(lattice, Square) and lattice.caveat:
+    if is_uniform and lattice.caveat:
         warnings.warn(lattice.caveat, LatticeWarning, stacklevel=1)
     return pairs, strengths
 
 
 def _across_edges(
-    lattice: Square,
+    lattice: Crystal,
     pairs: Sequence[Bond],
     strengths: np.ndarray,
     angles: np.ndarray,
@@ -232,7 +240,7 @@ def _across_edges(
         return strengths
     is_pairing, found = name == "delta", []
     for x, pair in zip(strengths, pairs, strict=True):
-        forward, windings = lattice.crossing(*pair)
+        forward, windings = lattice.crossing(*pair, name in _ON_DIAGONALS)
         if is_one_number and not forward:
             x = -x if is_pairing else x.conjugate()
         # A pair has no direction, so it is its partner beyond the far edge that gains the phase.
@@ -242,29 +250,9 @@ def _across_edges(
     return np.array(found)
 
 
-def _angles(lattice: Lattice, twist: Any) -> np.ndarray:
-    if twist is None:
-        return np.zeros(2)
-    angles = as_array(twist)
-    if angles.shape != (2,) or angles.dtype.kind not in "iuf" or not np.isfinite(angles).all():
-        raise ValueError(
-            f"twist={twist!r} must be two angles in radians, one for each entry of the lattice's "
-            "shape, such as (0, 0.5)."
-        )
-    for axis in np.flatnonzero(angles):
-        if not isinstance(lattice, Square):
-            raise ValueError("A twist needs a Square lattice. On a Graph, give complex hoppings.")
-        if not lattice.periodic[axis] or lattice.shape[axis] < 3:
-            raise ValueError(
-                f"twist[{axis}]={angles[axis]} needs a side that is periodic and at least 3 sites "
-                f"long, but the lattice is {lattice}. Change the lattice, or make that angle 0."
-            )
-    return angles
-
-
 def site_values(lattice: Lattice, name: str, values: ArrayLike) -> np.ndarray:
     """A user's field as (sites,) real numbers."""
-    shapes = [lattice.shape] if isinstance(lattice, Square) else []
+    shapes = [lattice.layout.shape] if lattice.layout else []
     return _values(name, values, "site", [(lattice.n_sites,), *shapes], False)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from flatray.sites import Site
-from flatray_vmc.physics.lattice import Square, is_integer
+from flatray_vmc.physics.lattice import Crystal, is_integer
 from flatray_vmc.physics.operator import Operator
 from flatray_vmc.physics.space import Space
 from flatray_vmc.physics.terms import from_matrix
@@ -90,7 +90,7 @@ class SiteOperators:
     def _number_of(self, site: Any) -> int:
         lattice = self.space.lattice
         is_position = isinstance(site, tuple) and len(site) == 2 and all(map(is_integer, site))
-        if is_position and isinstance(lattice, Square):
+        if is_position and isinstance(lattice, Crystal):
             return int(lattice.site(*site))
         if not is_integer(site) or not 0 <= site < lattice.n_sites:
             raise ValueError(f"There is no site {site!r}. Choose from 0 to {lattice.n_sites - 1}.")

@@ -362,7 +362,7 @@ class Space:
 
     def same_sites(self, other: "Space") -> bool:
         """Whether a site's number and states mean the same in both. Their bonds may differ."""
-        shapes = {getattr(space.lattice, "shape", None) for space in (self, other)} - {None}
+        shapes = {x.shape for space in (self, other) if (x := space.lattice.layout)}
         return len(shapes) < 2 and [x.basis for x in self.sites] == [x.basis for x in other.sites]
 
     def to_dict(self) -> dict[str, Any]:

@@ -166,7 +166,8 @@ class _BurnIn:
     def __init__(self, sampler: MarkovChains, psi: State, step: int) -> None:
         self._sampler, self._psi, self._step = sampler, psi, step
         # A defect needs time to cross a domain, and few walkers show a drift only late.
-        extent = max(getattr(psi.space.lattice, "shape", [round(psi.space.n_sites**0.5)]))
+        layout = psi.space.lattice.layout
+        extent = max(layout.shape) if layout else round(psi.space.n_sites**0.5)
         self.usual = min(max(8, 2 * extent, 128 // sampler.walkers), _LONGEST // 2)
 
     def lengths(self, start: Any) -> tuple[int, int]:

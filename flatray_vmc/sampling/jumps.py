@@ -18,7 +18,7 @@ from flatray.backend import Array, Table, backend_of, to_numpy
 from flatray.network.walk import take_rows
 from flatray.sites import Site, name_of
 from flatray_vmc.execution import Batch
-from flatray_vmc.physics import Space, Square
+from flatray_vmc.physics import Space
 from flatray_vmc.physics.sums import KeepsNumbers, on_backend, rows_of
 
 _PRIOR = 16
@@ -76,10 +76,8 @@ def _numbers(count: int, like: Array) -> Array:
 class Jumps:
     def __init__(self, space: Space) -> None:
         self._space, kinds, firsts = space, space.kind_of, _first_labels(space)
-        sites = [np.arange(space.n_sites)]
-        if isinstance(space.lattice, Square):
-            grid = sites[0].reshape(space.lattice.shape)
-            sites = [x.ravel() for x in (grid, grid[::-1], grid[:, ::-1], grid[::-1, ::-1])]
+        mirrors = map(space.lattice.symmetries.get, ["reflect_rows", "reflect_columns", "invert"])
+        sites = [np.arange(space.n_sites), *(x.sites for x in mirrors if x)]
         self._offsets = Table(firsts[kinds])
         flipped = np.concatenate(list(map(_flipped, space.kinds)))
         kept = np.concatenate([np.arange(site.dim) for site in space.kinds])

@@ -10,7 +10,7 @@ import numpy as np
 from flatray.backend import Array, backend_of
 from flatray.network.walk import Group, Walk, take_rows, with_digit
 from flatray_vmc.execution import Batch
-from flatray_vmc.physics import Hamiltonian, Operator, Space, Square
+from flatray_vmc.physics import Hamiltonian, Operator, Space
 from flatray_vmc.physics.connections import Connector
 from flatray_vmc.physics.terms import move_of
 from flatray_vmc.sampling.delayed_acceptance import Screened, screening_walk
@@ -244,11 +244,13 @@ def pairs_within_terms(hamiltonian: Operator) -> list[Group]:
 
 
 def open_bonds(space: Space) -> list[Group]:
-    """Bonds that connect all sites. Those that wrap around are left to the Hamiltonian."""
-    lattice = space.lattice
-    bonds: list[Group] = list(
-        (Square(lattice.shape) if isinstance(lattice, Square) else lattice).bonds
-    )
+    """Bonds that connect all sites. Those that wrap around are left to the Hamiltonian.
+
+    So are those that are no bonds of a PEPS, if the others connect their ends anyway.
+    """
+    lattice, layout = space.lattice, space.lattice.layout
+    cheap = set((layout or lattice).inner_bonds)
+    bonds: list[Group] = [bond for bond in lattice.inner_bonds if bond in cheap]
     firsts = list(range(space.n_sites))  # Leads from each site to the first of its component.
 
     def first(site: int) -> int:
@@ -256,7 +258,12 @@ def open_bonds(space: Space) -> list[Group]:
             site = firsts[site]
         return site
 
-    for bond in bonds:
-        low, high = sorted(map(first, bond))
-        firsts[high] = low
+    def join(some: Sequence[Group]) -> None:
+        for bond in some:
+            low, high = sorted(map(first, bond))
+            firsts[high] = low
+
+    join(bonds)
+    bonds += [(i, j) for i, j in lattice.inner_bonds if first(i) != first(j)]
+    join(bonds)
     return bonds + list(itertools.pairwise(sorted(set(map(first, range(space.n_sites))))))

@@ -15,7 +15,7 @@ from flatray import FlatArray, Index, from_dense
 from flatray.backend import Place
 from flatray.network.graph import Bond, Network
 from flatray_vmc.parallel import world
-from flatray_vmc.physics import Graph, Hamiltonian, Space, Square
+from flatray_vmc.physics import Graph, Hamiltonian, Space
 from flatray_vmc.start.choose import (
     NOISE,
     Sizes,
@@ -151,8 +151,8 @@ def _connected(space: Space, bonds: Sequence[Sequence[int]] | None) -> tuple[Bon
 
 def _snake(space: Space) -> list[int]:
     sites: np.ndarray = np.arange(space.n_sites)
-    if isinstance(space.lattice, Square):
-        sites = sites.reshape(space.lattice.shape)
+    if layout := space.lattice.layout:
+        sites = sites.reshape(layout.shape)
         sites = sites.T.copy() if sites.shape[1] > sites.shape[0] else sites
         sites[1::2] = sites[1::2, ::-1]
     return sites.ravel().tolist()

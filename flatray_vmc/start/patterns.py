@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flatray.sites import Site
-from flatray_vmc.physics import Space, Square
+from flatray_vmc.physics import Space
+from flatray_vmc.physics.lattice import sublattices
 from flatray_vmc.physics.models import site_values
 from flatray_vmc.start.legs import common_leg
 from flatray_vmc.start.tensors import shape_of
@@ -116,15 +117,17 @@ def _can_turn(space: Space, order: int) -> bool:
 
 def _dither(space: Space, rng: np.random.Generator) -> np.ndarray:
     """Numbers in [0, 1) whose largest lie evenly over the lattice, as holes move only slowly."""
-    if not isinstance(space.lattice, Square):
+    if space.lattice.layout is None:
         return rng.random(space.n_sites)
-    row, column = np.indices(space.lattice.shape).reshape(2, -1)
+    row, column = np.indices(shape_of(space)).reshape(2, -1)
     steps = rng.permutation([1 / _PLASTIC, 1 / _PLASTIC**2])
     return (rng.random() + steps[0] * row + steps[1] * column) % 1
 
 
 def _checkerboard(space: Space) -> np.ndarray:
-    return (-1.0) ** np.indices(shape_of(space)).sum(axis=0).ravel()
+    """Opposite on neighbours. On a lattice of triangles, each has one site of 1 and two of -1/2."""
+    colours = sublattices(space.lattice)
+    return np.cos(2 * np.pi * colours / max(2, colours.max() + 1))
 
 
 def _holes(space: Space) -> int:

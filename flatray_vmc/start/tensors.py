@@ -9,7 +9,8 @@ import numpy as np
 from flatray import FlatArray, Index, from_dense
 from flatray.backend import Place
 from flatray_vmc.parallel import local_device
-from flatray_vmc.physics import Hamiltonian, Space, Square
+from flatray_vmc.physics import Hamiltonian, Space
+from flatray_vmc.physics.lattice import layout_of
 from flatray_vmc.start.legs import common_leg, site_charges, site_legs
 from flatray_vmc.states.peps import PEPS
 from flatray_vmc.validation import whole_number
@@ -18,9 +19,7 @@ DUALS = (True, True, False, False)
 
 
 def shape_of(space: Space) -> tuple[int, int]:
-    if not isinstance(space.lattice, Square):
-        raise ValueError("A PEPS needs a Square lattice. On a Graph, use a graph state.")
-    return space.lattice.shape
+    return layout_of(space.lattice).shape
 
 
 def inner_legs(shape: tuple[int, int]) -> np.ndarray:

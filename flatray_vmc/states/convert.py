@@ -13,7 +13,7 @@ from flatray.interop.scale import with_unit_tensors
 from flatray.interop.square import SquareNetwork, square_network, square_tensors
 from flatray.sites import Site, as_site
 from flatray_vmc.physics import Space, Square
-from flatray_vmc.physics.lattice import per_site
+from flatray_vmc.physics.lattice import layout_of, per_site
 from flatray_vmc.wavefunction.subclasses import overrides
 
 _RECOGNISED = tuple(map(as_site, ("spinful", "t-j", "spinless", "spin")))
@@ -232,9 +232,9 @@ def to_quimb(
             raise ValueError(
                 f"The basis {basis!r} is for {kind.name} sites, but the state has {space}."
             )
-        label = divmod(site, space.lattice.shape[1]) if bonds is None else site
+        label = divmod(site, layout_of(space.lattice).shape[1]) if bonds is None else site
         arrays.append(_in_basis(x, states, signs, label).to(x.backend, device=x.device))
     _warn_of_a_lost_projection(space, tensors)
     if bonds is None:
-        return with_unit_tensors(square_network(space.lattice.shape, arrays))
+        return with_unit_tensors(square_network(layout_of(space.lattice).shape, arrays))
     return with_unit_tensors(graph_network(bonds, arrays))

@@ -18,6 +18,7 @@ from flatray_vmc.neural.features import Weights
 from flatray_vmc.neural.user_correction import Custom, OwnWeights
 from flatray_vmc.neural.walk import CorrectedContraction
 from flatray_vmc.physics import Space, Square
+from flatray_vmc.physics.lattice import layout_of
 from flatray_vmc.states.network import NetworkState, own_copy
 from flatray_vmc.states.on_peps import OnPEPS, require_autodiff
 from flatray_vmc.states.peps import PEPS
@@ -299,14 +300,13 @@ def _widths(psi: PEPS) -> tuple[int, ...]:
     return tuple(n * (1 + _is_complex(psi)) for _, n in psi.grid.slice_shapes)
 
 
-def _lattice(psi: PEPS) -> Square:
-    assert isinstance(psi.space.lattice, Square)
-    return psi.space.lattice
+def _layout(psi: PEPS) -> Square:
+    return layout_of(psi.space.lattice)
 
 
 def _custom(psi: PEPS, function: Any, size: int, reach: int | None) -> Custom:
     reach = None if reach is None else whole_number("reach", reach, 0, 1024)
-    return Custom(function, _widths(psi), _is_complex(psi), size, _lattice(psi), reach)
+    return Custom(function, _widths(psi), _is_complex(psi), size, _layout(psi), reach)
 
 
 def _convolutional(psi: PEPS, layers: int, channels: int, reach: int | None, heads: str) -> ConvNet:
@@ -316,7 +316,7 @@ def _convolutional(psi: PEPS, layers: int, channels: int, reach: int | None, hea
     shared = one_of("heads", heads, HEADS) == "shared"
     alike = list(zip(sites, psi.space.sites, strict=True))
     owners = tuple(alike.index(site) if shared else i for i, site in enumerate(alike))
-    return ConvNet(_lattice(psi), psi.space.dim, widths, *sizes, reach, heads, owners)
+    return ConvNet(_layout(psi), psi.space.dim, widths, *sizes, reach, heads, owners)
 
 
 def _adapted(network: ConvNet | Custom, weights: Array, peps: PEPS) -> tuple[Any, Array]:

@@ -23,7 +23,8 @@ from flatray.network import (
     working_size,
 )
 from flatray.network.walk import Group
-from flatray_vmc.physics import Space, Square
+from flatray_vmc.physics import Space
+from flatray_vmc.physics.lattice import layout_of
 from flatray_vmc.states import convert
 from flatray_vmc.states.network import (
     NetworkState,
@@ -55,7 +56,7 @@ class PEPS(NetworkState):
         chi: int | str = "auto",
         method: str = "fit",
     ) -> None:
-        grid = Grid.of(_shape(space), tensors)
+        grid = Grid.of(layout_of(space.lattice).shape, tensors)
         check_one_place(tensors)
         self._define(space, grid, joined(grid.slices(tensors)), chi, method)
         self.chi_is_auto = chi == "auto"
@@ -196,7 +197,7 @@ class PEPS(NetworkState):
     ) -> Self:
         physical = [Index.from_charges(q, settings["order"]) for q in settings["physical_charges"]]
         grid = Grid.build(
-            _shape(space),
+            layout_of(space.lattice).shape,
             settings["bonds"],
             physical,
             settings["site_charges"],
@@ -219,9 +220,3 @@ class PEPS(NetworkState):
             f"PEPS({self.space}, bond_dim={self.bond_dim}, chi={self.chi!r}, "
             f"{self.parameters.shape[0]} parameters, {place.backend} {place.dtype})"
         )
-
-
-def _shape(space: Space) -> tuple[int, int]:
-    if not isinstance(space.lattice, Square):
-        raise ValueError(f"A PEPS needs a Square lattice, not {space.lattice}. Use a graph state.")
-    return space.lattice.shape

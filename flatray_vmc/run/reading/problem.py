@@ -14,7 +14,7 @@ from flatray_vmc.driver import check_measurement, check_memory
 from flatray_vmc.memory import Budget
 from flatray_vmc.optimizers import Optimizer
 from flatray_vmc.parallel import local_device
-from flatray_vmc.physics import Hamiltonian, Space, Square
+from flatray_vmc.physics import Hamiltonian, Space
 from flatray_vmc.run.outcomes import BadInput, checking, on_all
 from flatray_vmc.run.reading import presets, sizes
 from flatray_vmc.run.reading.model import build_hamiltonian, build_space
@@ -137,14 +137,10 @@ class Problem:
     @property
     def title(self) -> str:
         space, model = self.space, self.settings["model"]
-        lattice = f"a graph of {space.n_sites} sites"
-        if isinstance(space.lattice, Square):
-            edges = ("open", "cylinder", "torus")[sum(space.lattice.periodic)]
-            lattice = "{}x{} ({})".format(*space.lattice.shape, edges)
         numbers = [
             f"{key}={x:g}" for key, x in model.items() if type(x) is int or (type(x) is float and x)
         ]
-        physics = ", ".join([f"{model['name']} on {lattice}", *numbers])
+        physics = ", ".join([f"{model['name']} on {space.lattice.description}", *numbers])
         return f"{physics}; {self.ansatz}"
 
     @property

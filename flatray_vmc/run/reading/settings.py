@@ -14,6 +14,7 @@ from flatray_vmc.driver import measure, optimize
 from flatray_vmc.execution import KERNELS
 from flatray_vmc.optimizers import Optimizer
 from flatray_vmc.physics import MODELS, Space, Square
+from flatray_vmc.physics.lattice import CRYSTALS
 from flatray_vmc.run.reading import sites, values
 from flatray_vmc.run.reading.ansatzes import NETWORK_KEYS, ROUTES
 from flatray_vmc.run.reading.model import COMPLEX, CUSTOM
@@ -72,7 +73,7 @@ _KINDS = {
     "max_occupation": values.Occupations,
     **dict.fromkeys(COMPLEX, values.Coefficients),
 }
-_NOT_IN_FILES = ("progress", "callback", "start", "moves")
+_NOT_IN_FILES = ("progress", "callback", "start", "moves", "orthogonal_to")
 _SAME_AS = {
     "d": "bond_dim",
     "bond_dimension": "bond_dim",
@@ -98,13 +99,15 @@ def _pick(options: Mapping[str, Option], *names: str) -> dict[str, Option]:
     return {name: options[name] for name in names if name in options}
 
 
-SQUARE = {
+CRYSTAL = {
+    "kind": Option(values.choice(CRYSTALS)),
     "shape": Option(values.Shape, REQUIRED),
     "periodic": Option(values.Periodic, _default(Square, "periodic")),
 }
 GRAPH = {
     "n_sites": Option(values.whole(2, values.MAX_SITES), REQUIRED),
     "edges": Option(values.SiteLists, REQUIRED),
+    "positions": Option(values.Reals),
 }
 COMPUTE = {
     **_pick(_options(simple_update), "backend", "device", "dtype"),
@@ -177,7 +180,7 @@ def read_settings(tables: Mapping[str, Any], *, physics_only: bool = False) -> S
         has("lattice", "edges") or has("lattice", "n_sites")
     )
     options = {
-        "lattice": GRAPH if is_graph else SQUARE,
+        "lattice": GRAPH if is_graph else CRYSTAL,
         "model": model_options(first("model", "name", _MODEL_NAME)),
     }
     if not physics_only:
@@ -189,6 +192,8 @@ def read_settings(tables: Mapping[str, Any], *, physics_only: bool = False) -> S
         options |= {"state": state, "start": start, "optimize": OPTIMIZE}
         options |= {"measure": MEASURE, "compute": COMPUTE}
     settings = {name: read_table(name, given[name], keys, hints) for name, keys in options.items()}
+    if settings["lattice"].get("kind") == Square.kind:  # So that both spellings are one run.
+        del settings["lattice"]["kind"]
     sites.read_sites(settings["model"])
     if "terms" in settings["model"]:
         settings["model"]["terms"] = read_terms("model.terms", settings["model"]["terms"])
@@ -285,7 +290,7 @@ def all_keys() -> dict[str, dict[str, list[str]]]:
 
     starts = {f"a new {name} state": start_options(name) for name in ROUTES}
     return {
-        "lattice": by_case({"a square lattice": SQUARE, "a graph": GRAPH}),
+        "lattice": by_case({"a lattice of cells": CRYSTAL, "a graph": GRAPH}),
         "model": by_case({f"the {name} model": model_options(name) for name in (*MODELS, CUSTOM)}),
         "state": by_case({f"the {name} ansatz": state_options(name) for name in ROUTES}),
         "start": by_case({**starts, "a saved state": WARM_START}),

@@ -34,8 +34,8 @@ def of_state(state: Mapping[str, Any], space: Space) -> Needs:
     bonds = state.get("bonds", space.lattice.bonds)
     if state["ansatz"] == "mps":
         bonds = Square((1, space.n_sites)).bonds
-    elif state["ansatz"] != "graph" and isinstance(space.lattice, Square):
-        bonds = Square(space.lattice.shape).bonds
+    elif state["ansatz"] != "graph" and (layout := space.lattice.layout):
+        bonds = layout.inner_bonds
     legs = Counter(site for bond in bonds for site in bond)
     entries = space.dim * sum(state["bond_dim"] ** min(n, 64) for n in legs.values())
     weights = 9 * state.get("layers", 2) * state.get("channels", 0) ** 2
@@ -71,7 +71,7 @@ def expansions(
     given["model.terms"] = settings["model"].get("terms", [])
     pairs = space.n_sites * (space.n_sites + 1) // 2
     built_in = [(_TERMS_OF_A_PAIR.get(name, 0) * pairs, 2) for name in observables]
-    if "d_wave_correlation" in observables and isinstance(grid := space.lattice, Square):
+    if "d_wave_correlation" in observables and (grid := space.lattice.layout):
         images = 4 * math.prod(n for n, x in zip(grid.shape, grid.periodic, strict=True) if x)
         built_in.append((8 * len(grid.bonds) * min(images, len(grid.bonds) // 2), 4))
     return {"measure.observables": built_in} | {k: sizes_of(k, x, space) for k, x in given.items()}

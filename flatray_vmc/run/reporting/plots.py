@@ -10,7 +10,7 @@ from matplotlib.collections import EllipseCollection, LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from flatray_vmc.physics import Lattice, Space, Square
+from flatray_vmc.physics import Lattice, Space
 from flatray_vmc.run.reporting.console import with_error
 from flatray_vmc.storage import replacing
 
@@ -108,16 +108,16 @@ def pattern_figure(space: Space, observables: Mapping[str, Any], title: str) -> 
     density, spin = observables.get("density"), observables.get("spin_z")
     if density is None and spin is None:
         return None
-    points = _positions(space.lattice)
+    points, is_turned = _positions(space.lattice)
     width, height = np.ptp(points, axis=0) + 1.4
     inches = min(0.9, 12 / width, 9 / height)
     figure = Figure(figsize=(max(6.4, inches * width), inches * height + 1.1), layout="constrained")
     axes = figure.subplots()
-    bonds = [points[list(bond)] for bond in space.lattice.bonds]
+    bonds = [points[list(bond)] for bond in space.lattice.inner_bonds]
     axes.add_collection(LineCollection(bonds, colors="0.85", linewidths=1, zorder=0))
     axes.plot(*points.T, ".", color="0.6", markersize=3, zorder=1)
     key = []
-    if isinstance(space.lattice, Square) and space.lattice.shape[0] > space.lattice.shape[1]:
+    if is_turned:
         key.append("Turned on its side: row 0 is on the left")
     if density is not None:
         key.append(_draw_holes(axes, points, 1 - np.array(density["mean"]), density["error"]))
@@ -131,15 +131,18 @@ def pattern_figure(space: Space, observables: Mapping[str, Any], title: str) -> 
     return figure
 
 
-def _positions(lattice: Lattice) -> np.ndarray:
-    """(sites, 2), with neighbours about one apart. A tall lattice is laid on its side."""
-    sites = np.arange(lattice.n_sites)
-    if isinstance(lattice, Square):
-        row, column = np.divmod(sites, lattice.shape[1])
-        is_tall = lattice.shape[0] > lattice.shape[1]
-        return np.column_stack((row, column) if is_tall else (column, -row)).astype(float)
-    angles = 2 * np.pi * sites / len(sites)
-    return max(0.8, len(sites) / 6) * np.column_stack([np.sin(angles), np.cos(angles)])
+def _positions(lattice: Lattice) -> tuple[np.ndarray, bool]:
+    """(sites, 2), with neighbours about one apart; and whether a tall lattice lies on its side."""
+    if (points := lattice.positions) is None:
+        angles = 2 * np.pi * np.arange(lattice.n_sites) / lattice.n_sites
+        radius = max(0.8, lattice.n_sites / 6)
+        return radius * np.column_stack([np.sin(angles), np.cos(angles)]), False
+    if lattice.layout:
+        is_tall = bool(np.greater(*np.ptp(points, axis=0)))
+        return points if is_tall else points[:, ::-1] * (1, -1), is_tall
+    points = points @ np.array([[1, 0], [0, 1], [0.4, 0.3]])[: points.shape[1]]  # Seen at a slant
+    lengths = [x for i, j in lattice.bonds if (x := np.linalg.norm(points[i] - points[j]))]
+    return points / np.median(lengths or [1.0]), False
 
 
 def _full_scale(values: np.ndarray, errors: Any) -> float:

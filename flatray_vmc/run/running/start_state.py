@@ -24,7 +24,7 @@ def build_operators(problems: Sequence[Problem], *, is_new: bool = False) -> Non
     """Judge the sizes of these stages, and only then build. `is_new` if the first has no state."""
     terms = max(x.check_size(is_new=is_new or k > 0) for k, x in enumerate(problems))
     console.say(problems[0].title)
-    if caveat := getattr(problems[0].space.lattice, "caveat", None):
+    if caveat := problems[0].space.lattice.caveat:
         console.warn(caveat)
     if terms > _MANY_TERMS:
         console.say(f"The operators have about {terms:,} terms, which makes all that follows slow.")
