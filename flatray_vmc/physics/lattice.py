@@ -268,7 +268,7 @@ class Honeycomb(Crystal):
 
     @property
     def _shear(self) -> int:
-        return int(self.periodic != (True, False))
+        return int(self._wraps.tolist() != [True, False])
 
 
 class Kagome(Crystal):

@@ -7,12 +7,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from flatray.backend import Array, Place, backend_of, to_numpy
+from flatray.backend import Array, Place, backend_of, place_of, to_numpy
 from flatray.network.walk import Group
 from flatray_vmc.execution import Kernels, choose_executor
 from flatray_vmc.execution.choice import zero_outside
 from flatray_vmc.physics import Space
 from flatray_vmc.states import ANSATZES, State
+from flatray_vmc.states.on_peps import as_complex
 from flatray_vmc.wavefunction import subclasses
 from flatray_vmc.wavefunction.callbacks import AsCallbacks, CallbackWalk
 from flatray_vmc.wavefunction.duck_typing import as_given, as_state
@@ -66,6 +67,13 @@ def rewrapped(psi: State, wrappers: Sequence["Wrapper"]) -> State:
     for wrapper in wrappers:
         psi = wrapper.around(psi)
     return psi
+
+
+def as_complex_state(psi: Any) -> Any:
+    """The same amplitudes, with complex tensors."""
+    if psi.amplitude_place.dtype.startswith("complex"):
+        return psi
+    return psi.with_parameters(as_complex(place_of(psi.parameters)).put(psi.parameters))
 
 
 def onto(x: Array, like: Array) -> Array:

@@ -49,7 +49,7 @@ class Mirror(NamedTuple):
 
     def cancels(self) -> Array:
         fixed = self.distance == 0
-        return fixed & (self.factor != 1) if hasattr(self.factor, "shape") else fixed
+        return fixed & (abs(self.factor - 1) > 1e-3) if hasattr(self.factor, "shape") else fixed
 
 
 def summed(terms: Sequence[Array], mirrors: Sequence[Mirror], lift: float) -> Array:

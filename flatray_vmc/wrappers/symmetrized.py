@@ -1,9 +1,8 @@
 """A state projected on a sector: the sum over a group's elements P of character(P) P |psi>."""
 
-import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -28,12 +27,14 @@ from flatray_vmc.states import NeuralPEPS, State
 from flatray_vmc.wavefunction.attributes import uncached
 from flatray_vmc.wavefunction.callbacks import FromCallbacks, in_double
 from flatray_vmc.wavefunction.differentiation import witnesses
+from flatray_vmc.wavefunction.duck_typing import as_state
 from flatray_vmc.wavefunction.factored import times, total
 from flatray_vmc.wavefunction.recompute import FullRecomputeWalk
 from flatray_vmc.wavefunction.state import Contraction, nudge
-from flatray_vmc.wrappers.base import Wrapper, onto, unwrapped
+from flatray_vmc.wrappers.base import Wrapper, as_complex_state, onto, unwrapped
 from flatray_vmc.wrappers.cancellation import Mirror, summed
-from flatray_vmc.wrappers.symmetries import Image, characters, check_symmetries, shared_image
+from flatray_vmc.wrappers.images import Image
+from flatray_vmc.wrappers.symmetries import Sector, SymmetryGroup, group_of
 
 _SAMPLES, _WITNESSES = 256, 256
 _LEAST_WEIGHT = 1e-6
@@ -44,7 +45,7 @@ _Amplitude = Sequence[Array]
 
 class _Term(NamedTuple):
     image: Image
-    character: int
+    character: complex
 
 
 class _Sum(NamedTuple):
@@ -183,13 +184,54 @@ def _cancels_itself(psi: State) -> bool:
         return bool(np.mean(abs(after - before) < 0.2) < 0.99)
 
 
+@lru_cache(64)
+def _terms(group: SymmetryGroup, sector: Sector) -> tuple[_Term, ...]:
+    return tuple(map(_Term, group.images, group.factors(sector)))
+
+
+def _allowed(group: SymmetryGroup, signs: Sequence[Any], momentum: Sequence[Any]) -> list[Sector]:
+    if not (sectors := list(group.sectors(signs, momentum))):
+        raise ValueError(
+            f"No state has the sector {list(signs)} of {list(group.names)}"
+            + f" at the momentum {list(momentum)}" * (None not in momentum)
+            + ". A reflection or rotation must keep the momentum, and a rotation's eigenvalue "
+            "must fit its order. Leave that symmetry out, or choose other eigenvalues."
+        )
+    return sectors
+
+
+def _heaviest(psi: State, group: SymmetryGroup, sectors: list[Sector], options: Sampling) -> Sector:
+    """The share of |psi|^2 in a sector is the mean, over samples, of that in their orbits."""
+    nothing = Hamiltonian(Operator.sum(psi.space, []))
+    configs = annealed(psi, nothing, replace(options, samples=_SAMPLES, walkers=None))
+    found = [list(map(in_double, psi.log_amplitude(x.of_configs(configs)))) for x in group.images]
+    unprojected = _Sum(tuple(_Term(image, 1) for image in group.images), 0.0)
+    values = np.array(unprojected.scaled(columns(configs), found)[0])
+    sums = np.array(list(map(group.factors, sectors))) @ values
+    shares = abs(sums) ** 2 / (abs(values) ** 2).sum(axis=0).clip(1e-300)
+    weights = world().broadcast((shares.mean(axis=1) / len(values)).round(7))
+    best = sectors[weights.argmax()]
+    if not weights.max() > _LEAST_WEIGHT:
+        at = f" at the momentum {list(best.momentum)}" if best.momentum else ""
+        raise ValueError(
+            f"The state has no weight in the sector {list(best.signs)} of {list(group.names)}{at}. "
+            f"Leave the sector{' and the momentum' * bool(at)} out, or start from another state."
+        )
+    return best
+
+
 class Symmetrized(Wrapper):
     """`psi` plus its images under `symmetries`, so that it is an eigenstate of each of them.
 
-    They are any of "spin_flip", "reflect_rows" (the first row trades places with the last) and
-    "reflect_columns", or products such as "spin_flip*reflect_rows". Each entry doubles the cost.
-    `sector` has their eigenvalues, 1 or -1; by default those in which `psi` has most of its
-    weight. The parameters are those of `psi`.
+    They are "spin_flip" and those of the lattice: "reflect_rows" (the first row trades places with
+    the last), "reflect_columns", "reflect_diagonal", "invert", "rotate", and along a periodic side
+    "translate_rows" and "translate_columns"; or products such as "spin_flip*translate_rows" and
+    "translate_rows^2". The cost grows as the number of `images`. The parameters are those of `psi`.
+
+    `momentum` has an integer m for each side, for the wave number 2 pi m / length. A model's
+    `twist` must be given here too, and adds particles x twist / length to that. `sector` has the
+    eigenvalues of the other symmetries: 1 or -1, or for "rotate" any root of unity. Both are by
+    default those in which `psi` has most of its weight. A real state becomes complex if need be.
 
     Making one samples `psi` briefly, so under MPI all ranks must make it.
     """
@@ -198,69 +240,88 @@ class Symmetrized(Wrapper):
     _lift = 0.0
 
     def __init__(
-        self, psi: State, symmetries: Sequence[str], sector: Sequence[int] | None = None
+        self,
+        psi: State,
+        symmetries: Sequence[str],
+        sector: Sequence[complex] | None = None,
+        *,
+        momentum: Sequence[int] | None = None,
+        twist: Sequence[float] | None = None,
     ) -> None:
-        self._define(psi, symmetries, sector)
-        self.sector: tuple[int, ...] = self.weighed(sector is None, Sampling()).sector
+        group = group_of((psi := as_state(psi)).space, symmetries, twist)
+        sectors = _allowed(group, group.checked_signs(sector), group.checked_momentum(momentum))
+        self._define(psi, group, _heaviest(psi, group, sectors, Sampling()))
 
-    def weighed(self, choose: bool, options: Sampling) -> Self:
-        """In the sector of most weight; or as it is, checked to have some weight."""
-        weights = self._weights(options)
-        if choose:
-            return self._remade(self._inner, max(weights, key=weights.__getitem__))
-        if not weights[self.sector] > _LEAST_WEIGHT:
-            raise ValueError(
-                f"The state has no weight in the sector {list(self.sector)} of "
-                f"{list(self.symmetries)}. Leave the sector out, or start from another state."
-            )
-        return self
+    def _define(self, psi: State, group: SymmetryGroup, sector: Sector) -> None:
+        self._group, self._sector, self._terms = group, sector, _terms(group, sector)
+        is_real = all(type(x.character) is int and x.image.is_real for x in self._terms)
+        self._wrap(psi if is_real else as_complex_state(as_state(psi)))
 
-    def _define(self, psi: State, symmetries: Sequence[str], sector: Any) -> None:
-        self._wrap(psi)
-        self.symmetries = names = check_symmetries(self.space, symmetries)
-        signs = [1] * len(names) if sector is None else np.ravel(sector).tolist()
-        if len(signs) != len(names) or any(x not in (1, -1) or x is True for x in signs):
-            raise ValueError(f"sector={sector!r} needs 1 or -1 for each of {list(names)}.")
-        self.sector = tuple(map(int, signs))
+    @property
+    def symmetries(self) -> tuple[str, ...]:
+        return self._group.names
+
+    @property
+    def sector(self) -> tuple[complex, ...]:
+        return self._sector.signs
+
+    @property
+    def momentum(self) -> tuple[int, int] | None:
+        return self._sector.momentum
+
+    @property
+    def twist(self) -> list[float] | None:
+        return self._group.twist.tolist() if self._group.twist.any() else None
+
+    @property
+    def images(self) -> int:
+        return len(self._terms)
 
     @classmethod
-    def unchecked(cls, psi: State, symmetries: Sequence[str], sector: Any = None) -> Self:
+    def unchecked(
+        cls,
+        psi: State,
+        symmetries: Any,
+        sector: Any = None,
+        momentum: Any = None,
+        twist: Any = None,
+    ) -> Self:
         """Without a look at the weight of `psi` in the sector."""
-        state = cls.__new__(cls)
-        state._define(psi, symmetries, sector)
+        group = group_of(psi.space, symmetries, twist)
+        return cls.among(psi, group, group.checked_signs(sector), group.checked_momentum(momentum))
+
+    @classmethod
+    def among(
+        cls,
+        psi: State,
+        group: SymmetryGroup,
+        signs: Sequence[Any],
+        momentum: Sequence[Any],
+        options: Sampling | None = None,
+    ) -> Self:
+        """Each None is chosen by sampling with the `options`; without those, it is the plainest."""
+        state, sectors = cls.__new__(cls), _allowed(group, signs, momentum)
+        state._define(
+            psi, group, _heaviest(psi, group, sectors, options) if options else sectors[0]
+        )
         return state
 
-    def _remade(self, psi: State, sector: Sequence[int]) -> Self:
-        (other := uncached(self))._define(psi, self.symmetries, sector)
-        return other
-
     def around(self, psi: State) -> Self:
-        return self._remade(psi, self.sector)
+        group = self._group
+        if psi.space != self.space:
+            group = group_of(psi.space, self.symmetries, self.twist)
+        (other := uncached(self))._define(psi, group, self._sector)
+        return other
 
     def with_parameters(self, parameters: Array) -> Self:
         return self.around(self._inner.with_parameters(parameters))
 
-    def _sum(self, sector: Sequence[int]) -> _Sum:
-        group = characters(dict(zip(self.symmetries, sector, strict=True)))
-        terms = (_Term(shared_image(self.space, name), sign) for name, sign in group.items())
-        return _Sum(tuple(terms), self._lift)
-
-    def _weights(self, options: Sampling) -> dict[tuple[int, ...], float]:
-        """The share of |psi|^2 in each sector: the mean, over samples, of that in their orbits."""
-        nothing = Hamiltonian(Operator.sum(self.space, []))
-        configs = annealed(self._inner, nothing, replace(options, samples=_SAMPLES, walkers=None))
-        group, weights = [x.image for x in self._sum(self.sector).terms], {}
-        found = [
-            list(map(in_double, self._inner.log_amplitude(x.of_configs(configs)))) for x in group
-        ]
-        for sector in itertools.product((1, -1), repeat=len(self.symmetries)):
-            values = np.array(self._sum(sector).scaled(columns(configs), found)[0])
-            shares = abs(values.sum(axis=0)) ** 2 / (abs(values) ** 2).sum(axis=0).clip(1e-300)
-            weights[sector] = round(float(shares.mean()) / len(group), 7)
-        return world().broadcast(weights)
+    @property
+    def _sum(self) -> _Sum:
+        return _Sum(self._terms, self._lift)
 
     def _combined(self, configs: np.ndarray, amplitudes: Any) -> tuple[Array, Array]:
-        add = self._sum(self.sector)
+        add = self._sum
         found = [amplitudes(image.of_configs(configs)) for image, _ in add.terms]
         values, mirrors, log = add.scaled(site_states(configs, found[0][1]), found)
         return polar(add(values, mirrors), log)
@@ -304,7 +365,7 @@ class Symmetrized(Wrapper):
 
     @cached_property
     def contraction(self) -> Contraction:
-        return _SymmetrizedContraction(self._walked.contraction, self._sum(self.sector))
+        return _SymmetrizedContraction(self._walked.contraction, self._sum)
 
     def begin(self, configs: np.ndarray) -> Walk:
         if self._walks_by_terms:
@@ -313,7 +374,7 @@ class Symmetrized(Wrapper):
 
     def _by_terms(self, configs: np.ndarray, off_zeros: bool = False) -> Walk:
         """With `off_zeros` it gives only derivatives. A term that is zero has no share in those."""
-        psi, add = self._walked, self._sum(self.sector)
+        psi, add = self._walked, self._sum
         starts = np.array([image.of_configs(configs) for image, _ in add.terms])
         found = list(map(psi.eager_log_amplitude, starts))
         if off_zeros:
@@ -331,7 +392,7 @@ class Symmetrized(Wrapper):
         if isinstance(core, NeuralPEPS) and core.weight_scales:
             plain = sum(core.network.widths) * (1 + core.is_complex)
         factors = 2 * (self._inner.derivatives_per_sample - plain)
-        return plain * self.space.dim + factors * 2 ** len(self.symmetries)
+        return plain * self.space.dim + factors * self.images
 
     @cached_property
     def bytes_of_tables(self) -> int:
@@ -339,18 +400,20 @@ class Symmetrized(Wrapper):
 
     def _bytes_around(self, inner: int, derivatives: bool) -> int:
         own = 32 * derivatives * self.derivatives_per_sample
-        return 2 ** len(self.symmetries) * inner * (1 + self.has_zeros) + own
+        return self.images * inner * (1 + self.has_zeros) + own
 
     def rebuilt(self) -> State:
-        return Symmetrized.unchecked(self._inner, self.symmetries, self.sector)
+        return Symmetrized.among(self._inner, self._group, self.sector, self.momentum or [None] * 2)
+
+    def _keywords(self) -> dict[str, Any]:
+        found = {"sector": self.sector, "momentum": self.momentum, "twist": self.twist}
+        return {key: list(x) for key, x in found.items() if x}
 
     def to_record(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         settings, arrays = super().to_record()
-        return {
-            **settings,
-            "symmetries": list(self.symmetries),
-            "sector": list(self.sector),
-        }, arrays
+        settings |= {"symmetries": list(self.symmetries), **self._keywords()}
+        signs = [x if type(x) is int else [x.real, x.imag] for x in self.sector]
+        return settings | {"sector": signs}, arrays
 
     @classmethod
     def from_record(
@@ -361,7 +424,10 @@ class Symmetrized(Wrapper):
         place: Place,
     ) -> Self:
         inner = cls._saved_inner(space, settings, arrays, place)
-        return cls.unchecked(inner, settings["symmetries"], settings["sector"])
+        signs = [complex(*x) if isinstance(x, list) else x for x in settings["sector"]]
+        further = map(settings.get, ("momentum", "twist"))
+        return cls.unchecked(inner, settings["symmetries"], signs, *further)
 
     def __repr__(self) -> str:
-        return f"Symmetrized({self._inner!r}, {list(self.symmetries)}, sector={list(self.sector)})"
+        keywords = "".join(f", {key}={x}" for key, x in self._keywords().items())
+        return f"Symmetrized({self._inner!r}, {list(self.symmetries)}{keywords})"

@@ -32,7 +32,6 @@ from flatray_vmc.sampling import Sampling
 from flatray_vmc.start import grow, simple_update
 from flatray_vmc.states import PEPS
 from flatray_vmc.states.neural import HEADS
-from flatray_vmc.wrappers import SYMMETRIES
 
 Settings: TypeAlias = dict[str, dict[str, Any]]
 """A run file with its defaults filled in, as plain JSON."""
@@ -126,8 +125,9 @@ WARM_START = {"from": Option(values.FileName, REQUIRED), **_pick(_options(grow),
 
 WRAPPERS = {
     "jastrow": Option(values.Flag, False),
-    "symmetrize": Option(values.products(SYMMETRIES)),
+    "symmetrize": Option(values.Symmetries),
     "sector": Option(values.Signs),
+    "momentum": Option(values.Momentum),
 }
 _MODEL_NAME = Option(values.choice([*MODELS, CUSTOM]), REQUIRED)
 _ANSATZ = Option(values.choice(ROUTES), PEPS.ansatz)
@@ -244,6 +244,8 @@ def _read_stage(where: str, given: Any, before: Settings) -> Settings:
             options = state_options(read_value(f"{path}.ansatz", ansatz, _ANSATZ.kind))
             if "symmetrize" in own:
                 inherited.pop("sector", None)
+                if "translate" not in str(own["symmetrize"]).lower():
+                    inherited.pop("momentum", None)
         inherited = {key: x for key, x in inherited.items() if key in options}
         stage[section] = read_table(path, inherited | own, options, _hints())
     _read_operators(f"{where}.measure", stage["measure"])

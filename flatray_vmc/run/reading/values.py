@@ -2,13 +2,14 @@
 
 import cmath
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, StrictBool
 
 from flatray_vmc.memory import parse_bytes
 from flatray_vmc.run.reading.text import spelling
+from flatray_vmc.wrappers.symmetries import NAMES, factors_of, product_name
 
 MAX_SITES = 4096
 LARGEST = 1e12
@@ -93,20 +94,20 @@ def choice(names: Collection[str]) -> Any:
     return Annotated[str, PlainValidator(lambda value: _chosen(names, value))]
 
 
-def products(names: Sequence[str]) -> Any:
-    """A list of some of `names`, or of products a*b, whose factors get the order of `names`."""
+def _symmetries(value: Any) -> list[str]:
+    """Products a*b^2 of their names, each in its usual spelling."""
+    listed = _split(re.sub(r"\s*([*^])\s*", r"\1", value) if isinstance(value, str) else value)
+    if not isinstance(listed, list):
+        raise ValueError(f"it must be a list of some of {', '.join(NAMES)}")
 
-    def check(value: Any) -> list[str]:
-        listed = _split(re.sub(r"\s*\*\s*", "*", value) if isinstance(value, str) else value)
-        if not isinstance(listed, list):
-            raise ValueError(f"it must be a list of some of {', '.join(names)}")
-        found = [[_chosen(names, x) for x in str(entry).split("*")] for entry in listed]
-        chosen = ["*".join(sorted(factors, key=names.index)) for factors in found]
-        if len(set(chosen)) < len(chosen):
-            raise ValueError("it must name each only once")
-        return chosen
+    def respelt(entry: Any) -> str:
+        parts = (x.partition("^") for x in str(entry).split("*"))
+        return "*".join(_chosen(NAMES, name) + hat + power for name, hat, power in parts)
 
-    return Annotated[list[str], PlainValidator(check)]
+    chosen = [product_name(factors_of(respelt(entry))) for entry in listed]
+    if len(set(chosen)) < len(chosen):
+        raise ValueError("it must name each only once")
+    return chosen
 
 
 def _signs(value: Any) -> list[int]:
@@ -201,12 +202,15 @@ Parity = Annotated[int, PlainValidator(_parity)]
 Occupations = _nested(lambda value: _whole(value, 1, 255))
 Coefficient = Annotated[Any, PlainValidator(_coefficient)]
 Flag = Annotated[StrictBool, BeforeValidator(_flag)]
+Symmetries = Annotated[list[str], PlainValidator(_symmetries)]
 Signs = Annotated[Any, PlainValidator(_signs)]
 Word = Annotated[str, BeforeValidator(_lower)]
 Names = Annotated[list[Word], BeforeValidator(_split)]
 Length: Any = whole(1, MAX_SITES)
 SiteNumber: Any = whole(0, MAX_SITES - 1)
 Shape = Annotated[list[Length], BeforeValidator(_lengths), AfterValidator(_few_sites)]
+_Integer: Any = whole(-MAX_SITES, MAX_SITES)
+Momentum = Annotated[list[_Integer], Field(min_length=2, max_length=2), BeforeValidator(_split)]
 Periodic = Annotated[
     list[Flag], Field(min_length=2, max_length=2), BeforeValidator(_both_directions)
 ]

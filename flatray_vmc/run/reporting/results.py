@@ -3,6 +3,7 @@
 import csv
 import io
 import itertools
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,6 @@ from flatray_vmc.states import State
 from flatray_vmc.storage import write_text
 from flatray_vmc.storage.atomic import remove_partial_files
 from flatray_vmc.wrappers import Symmetrized, unwrapped
-from flatray_vmc.wrappers.symmetries import characters
 
 
 def summary(problem: Problem, psi: State, measurement: Measurement, steps: int) -> dict[str, Any]:
@@ -64,15 +64,25 @@ def chi_by_step(log: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
 def of_stage(problem: Problem, psi: State, result: Mapping[str, Any]) -> dict[str, Any]:
     """The part of a stage's result that the later ones carry along."""
     kept = {key: result[key] for key in ("steps", "energy", "error", "variance", "warnings")}
-    projections = (x for x in unwrapped(psi)[1] if isinstance(x, Symmetrized))
+    projections = [x for x in unwrapped(psi)[1] if isinstance(x, Symmetrized)]
     sector = {k: sign for x in projections for k, sign in zip(x.symmetries, x.sector, strict=True)}
+    if momenta := [x.momentum for x in projections if x.momentum]:
+        kept["momentum"] = list(momenta[-1])
     return {"name": problem.stage, "ansatz": problem.ansatz, **kept, "sector": sector}
+
+
+def _eigenvalues(stage: Mapping[str, Any]) -> dict[Any, Any]:
+    """The sign of each product of its symmetries, and its momentum."""
+    found = {frozenset[str](): 1}
+    for name, sign in stage["sector"].items():
+        found |= {x ^ set(name.split("*")): s * sign for x, s in found.items()}
+    return found | {key: stage[key] for key in stage.keys() & {"momentum"}}
 
 
 def of_stages(stages: list[dict[str, Any]]) -> dict[str, Any]:
     """A stage in another sector than the lowest one heads for another state, and is left out."""
-    best = characters(min(stages, key=lambda x: x["energy"])["sector"])
-    signs = [characters(x["sector"]) for x in stages]
+    best = _eigenvalues(min(stages, key=lambda x: x["energy"]))
+    signs = list(map(_eigenvalues, stages))
     rows = [
         [x[key] if own | best == best | own else None for x, own in zip(stages, signs, strict=True)]
         for key in ("energy", "error", "variance")
@@ -83,7 +93,11 @@ def of_stages(stages: list[dict[str, Any]]) -> dict[str, Any]:
 
 def stage_line(stage: Mapping[str, Any]) -> str:
     energy = with_error(stage["energy"], stage["error"])
-    sector = "".join(f", {name} {sign:+}" for name, sign in stage["sector"].items())
+    signs = {
+        k: x for k, x in stage["sector"].items() if not re.fullmatch(r"(translate_[\w^]+\*?)+", k)
+    }
+    sector = "".join(f", {name} {sign:+}" for name, sign in signs.items())
+    sector += f", momentum {stage['momentum']}" if "momentum" in stage else ""
     return f"Stage       {stage['name']} ({stage['ansatz']}): {energy}{sector}"
 
 

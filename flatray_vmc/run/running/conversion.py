@@ -5,11 +5,13 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from flatray_vmc.physics import Space
 from flatray_vmc.run.reading.ansatzes import ARCHITECTURE, ROUTES
 from flatray_vmc.start import grow
 from flatray_vmc.states import PEPS, TNF, NeuralPEPS, State
 from flatray_vmc.states.on_peps import OnPEPS
 from flatray_vmc.wrappers import Jastrow, Symmetrized, unwrapped
+from flatray_vmc.wrappers.symmetries import TRANSLATIONS, group_of
 
 Warn = Callable[[str], object]
 
@@ -23,7 +25,7 @@ def call_with(function: Callable[..., Any], first: Any, given: Mapping[str, Any]
 def converted(
     psi: State, state: Mapping[str, Any], options: Mapping[str, Any], warn: Warn | None
 ) -> State:
-    """As much of `psi` as the table `state` has room for. `options` has seed and sampling.
+    """As much of `psi` as the table `state` has room for. `options` has seed, sampling and twist.
 
     Without `warn` this is a dry run: it finds the same shapes and errors, and samples nothing.
     """
@@ -32,26 +34,50 @@ def converted(
     psi = _innermost(inner, state, options, tell)
     if state["jastrow"] and not any(isinstance(x, Jastrow) for x in wrappers):
         psi = Jastrow(psi)
-    names = state.get("symmetrize", [])
-    if "sector" in state and len(state["sector"]) != len(names):
-        raise ValueError("state.sector needs 1 or -1 for each entry of state.symmetrize.")
-    missing = dict(zip(names, state.get("sector", [None] * len(names)), strict=True))
+    signs, momentum, twist = _wanted(psi.space, state, options)
+    missing = dict(signs)
     for wrapper in wrappers:
         if isinstance(wrapper, Symmetrized):
             own = dict(zip(wrapper.symmetries, wrapper.sector, strict=True))
-            if all(missing.get(name, 0) in (None, sign) for name, sign in own.items()):
-                psi, missing = wrapper.around(psi), {k: missing[k] for k in missing if k not in own}
+            pairs = [(missing.get(name, 0), sign) for name, sign in own.items()]
+            moving = [k for k, name in enumerate(TRANSLATIONS) if name in "".join(own)]
+            found = wrapper.momentum or (0, 0)
+            pairs += [(momentum[k], found[k]) for k in moving]
+            if not all(wanted in (None, had) for wanted, had in pairs):
+                at = f" at the momentum {list(found)}" * bool(moving)
+                tell(f"The state drops its projection on {own}{at}.")
+                continue
+            momentum = [found[k] if k in moving else m for k, m in enumerate(momentum)]
+            if wrapper is wrappers[-1]:  # Projections may not commute, so one takes them all.
+                missing |= own
             else:
-                tell(f"The state drops its projection on {own}.")
+                psi, missing = wrapper.around(psi), {k: missing[k] for k in missing if k not in own}
         elif state["jastrow"]:
             psi = wrapper.around(psi)
         else:
             tell("The state drops its Jastrow factor. Set state.jastrow = true to keep it.")
     if not missing:
         return psi
-    sector: Any = list(missing.values()) if "sector" in state else None
-    projected = Symmetrized.unchecked(psi, list(missing), sector)
-    return projected.weighed(sector is None, options["sampling"]) if warn else projected
+    group, sampling = (
+        group_of(psi.space, list(missing), twist),
+        options["sampling"] if warn else None,
+    )
+    return Symmetrized.among(psi, group, list(missing.values()), momentum, sampling)
+
+
+def _wanted(space: Space, state: Mapping[str, Any], options: Mapping[str, Any]) -> tuple[Any, ...]:
+    """The sign of each symmetry, the momentum and the twist. A None is left to the state."""
+    names = state.get("symmetrize", [])
+    moves = any(name in "".join(names) for name in TRANSLATIONS)
+    if "momentum" in state and not moves:
+        raise ValueError(f"state.momentum needs {' or '.join(TRANSLATIONS)} in state.symmetrize.")
+    if "sector" in state and len(state["sector"]) != len(names) and not moves:
+        raise ValueError("state.sector needs 1 or -1 for each entry of state.symmetrize.")
+    if not names:
+        return {}, [None, None], None
+    group = group_of(space, names, twist := options["twist"] if moves else None)
+    signs = dict(zip(names, group.checked_signs(state.get("sector")), strict=True))
+    return signs, group.checked_momentum(state.get("momentum")), twist
 
 
 def _innermost(saved: Any, state: Mapping[str, Any], options: Mapping[str, Any], warn: Warn) -> Any:

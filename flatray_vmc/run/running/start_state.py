@@ -43,6 +43,7 @@ def first_state(problems: Sequence[Problem]) -> tuple[State, Progress]:
     network = {key: state[key] for key in NETWORK_KEYS if key in state}
     options = {**network, **start, **place, "seed": seed}
     options |= {"sampling": problem.sampling, "threads": problem.sampling.threads}
+    options["twist"] = settings["model"].get("twist")
     if "from" in start:
         with checking(where := "In start.from: "):
             found = share_archive(lambda: read_saved(Path(start["from"]), console.warn))
@@ -80,7 +81,8 @@ def next_state(before: Problem, problem: Problem, psi: State, warn: Warn | None)
     with checking(f"In [stages.{problem.stage}]: "):
         if old.get("bonds") != state.get("bonds"):
             raise ValueError("A state keeps its bonds. Leave state.bonds out.")
-        options = {"seed": problem.sampling.seed, "sampling": problem.sampling}
+        options: dict[str, Any] = {"seed": problem.sampling.seed, "sampling": problem.sampling}
+        options["twist"] = problem.settings["model"].get("twist")
         if old["bond_dim"] == state["bond_dim"]:
             state = _shaped_like(unwrapped(psi)[0], state)
         return converted(psi, state, options, warn)
