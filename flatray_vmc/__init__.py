@@ -4,11 +4,14 @@ from flatray import Site
 from flatray import __version__ as __version__
 from flatray_vmc import observables
 from flatray_vmc.driver import measure, optimize, sample
+from flatray_vmc.driver.entanglement import renyi_entropy
+from flatray_vmc.driver.evolution import evolve
 from flatray_vmc.driver.extrapolation import extrapolate
 from flatray_vmc.driver.overlaps import exact_expectation, overlap, sampled_overlap, state_vector
 from flatray_vmc.driver.own_loop import Sampler, local_energies, log_derivatives
 from flatray_vmc.driver.projection import fixed_node
 from flatray_vmc.driver.samples import Samples
+from flatray_vmc.driver.scans import scan
 from flatray_vmc.driver.trend import ConvergenceWarning
 from flatray_vmc.interop import from_netket, from_openfermion, to_netket, to_openfermion
 from flatray_vmc.parallel import world
@@ -35,6 +38,7 @@ from flatray_vmc.physics import (
 )
 from flatray_vmc.sampling import NumericalFault, SamplingWarning
 from flatray_vmc.start import grow, simple_update
+from flatray_vmc.start.applied import applied
 from flatray_vmc.start.graph import graph_start, mps_start
 from flatray_vmc.states import MPS, PEPS, TNF, GraphState, NeuralPEPS, State
 from flatray_vmc.storage import load, save
@@ -66,7 +70,9 @@ __all__ = [
     "State",
     "Symmetrized",
     "Triangular",
+    "applied",
     "bose_hubbard",
+    "evolve",
     "exact_energies",
     "exact_energy",
     "exact_expectation",
@@ -88,9 +94,11 @@ __all__ = [
     "observables",
     "optimize",
     "overlap",
+    "renyi_entropy",
     "sample",
     "sampled_overlap",
     "save",
+    "scan",
     "simple_update",
     "state_vector",
     "t_j",

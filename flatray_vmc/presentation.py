@@ -57,13 +57,24 @@ def columns(estimates: Mapping[str, Any], named: bool = True) -> dict[str, list[
     return {key: column for key, column in table.items() if named or key != "observable"}
 
 
-def panels(count: int) -> list[Any]:
-    """The axes of a new figure."""
-    from matplotlib import pyplot  # Loading it takes as long as all the rest.
+def series_columns(estimates: Mapping[str, Any], along: Mapping[str, Any]) -> dict[str, list[Any]]:
+    """For estimates whose first axis runs `along` some columns."""
+    table = columns(estimates)
+    rows, rest = table.pop("i"), [x for x in table if len(x) == 1]
+    names = {old: chr(ord("i") + k) for k, old in enumerate(rest)}
+    first = {name: [listed[k] for k in rows] for name, listed in along.items()}
+    return first | {names.get(key, key): column for key, column in table.items()}
 
+
+def panels(count: int, make: Any = None) -> list[Any]:
+    """The axes of a new figure."""
+    if make is None:
+        from matplotlib import pyplot  # Loading it takes as long as all the rest.
+
+        make = pyplot.figure
     across = min(count, 3)
     down = math.ceil(count / across)
-    figure = pyplot.figure(figsize=(1 + 4 * across, 3.6 * down), layout="constrained")
+    figure = make(figsize=(1 + 4 * across, 3.6 * down), layout="constrained")
     return [figure.add_subplot(down, across, k + 1) for k in range(count)]
 
 
@@ -89,6 +100,30 @@ def draw(estimate: Any, title: str, ax: Any) -> Any:
         ax.set_xlabel("entry")
     ax.set_title(title, parse_math=False)
     return ax
+
+
+def draw_series(x: Sequence[Any], estimate: Any, labels: tuple[str, str], ax: Any) -> Any:
+    """Means (len(x), ...) against `x`: a curve for each entry, or a map if those are many."""
+    mean, error = (np.reshape(a, (len(x), -1)) for a in (np.real(estimate.mean), estimate.error))
+    if mean.shape[1] > MOST_ROWS:
+        mesh = ax.pcolormesh(x, np.arange(mean.shape[1]), mean.T, shading="nearest")
+        ax.figure.colorbar(mesh, ax=ax, label=f"errors up to {np.nanmax(error, initial=0):.2g}")
+        ax.set_ylabel("entry")
+    for k in range(mean.shape[1] * (mean.shape[1] <= MOST_ROWS)):
+        ax.errorbar(x, mean[:, k], error[:, k], fmt="o-", markersize=3, capsize=2, linewidth=1)
+    ax.set_xlabel(labels[0], parse_math=False)
+    ax.set_title(labels[1], parse_math=False)
+    return ax
+
+
+def draw_all(estimates: Mapping[str, Any], name: str | None, ax: Any, x: Any, label: str) -> Any:
+    """`draw_series` of the one with this `name`, or a list of axes with all."""
+    if name is None and ax is None:
+        pairs = zip(estimates, panels(len(estimates)), strict=True)
+        return [draw_series(x, estimates[key], (label, str(key)), own) for key, own in pairs]
+    if name not in estimates:
+        raise ValueError(f"Choose what to draw from {list(estimates)}, not {name!r}.")
+    return draw_series(x, estimates[str(name)], (label, str(name)), ax or panels(1)[0])
 
 
 def draw_curve(steps: Sequence[int], energies: Any, errors: Any, ax: Any) -> Any:

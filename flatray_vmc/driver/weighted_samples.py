@@ -61,15 +61,19 @@ def draw(
     *,
     blur: float,
     step: int,
+    like: Drawn | None = None,
 ) -> Drawn:
-    """Finite samples, from walkers at `configs`. After a fault all are drawn anew."""
+    """Finite samples, from walkers at `configs`. After a fault all are drawn anew.
+
+    With `like`, whose walkers gave one sample each, its samples are evaluated again in `psi`.
+    """
     stream = Stream(sampler.options.seed, Purpose.OPTIMIZE, step)
     blurred = Blur(sampler.local_energies, blur)
     batches: _Pieces = {}
 
     def visit(walkers: Batch, chunk: Chunk, position: int) -> np.ndarray:
         count = len(chunk.walkers)
-        draws = sampler.blur_draws(chunk, position, step)
+        draws = np.ones(chunk.size) if like else sampler.blur_draws(chunk, position, step)
         values, weights, blocks, moved = blurred(walkers, draws, True)
         if count < chunk.size:  # A padded chunk is a single block.
             blocks = [[by_rows(lambda x: x[:count, ...], s) for s in blocks[0]]]
@@ -79,6 +83,16 @@ def draw(
         batch = _Piece(moved.astype(np.int64), values[:count, 0], weights[:count], norms, blocks)
         batches[chunk.own.start, position % sampler.length] = batch
         return np.isfinite(batch.energies + batch.weights + batch.squared_norms)
+
+    def again(chunk: Chunk) -> np.ndarray:
+        assert like is not None
+        return ~visit(sampler.batch(psi, chunk.pad(like.configs[chunk.own])), chunk, 0)
+
+    if like is not None:
+        faulty = sampler.ranks.gather(np.concatenate([np.zeros(0), *sampler.chunking.map(again)]))
+        if faulty.any():
+            raise fault_at(configs, faulty > 0)
+        return _summed_up(sampler, batches, like.advance, [])
 
     notes: list[str] = []
     jumps = step % STEPS_PER_JUMP == 0

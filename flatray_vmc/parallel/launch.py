@@ -6,6 +6,7 @@ import math
 import os
 import sys
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -28,9 +29,29 @@ class LaunchError(RuntimeError):
     """Several processes were started that cannot reach each other."""
 
 
-@functools.cache
+_alone: list[Ranks] = []
+
+
 def world() -> Ranks:
     """The ranks of this job. The first call starts MPI, if a launcher started this process."""
+    return _alone[-1] if _alone else launched_ranks()
+
+
+@contextlib.contextmanager
+def alone() -> Iterator[None]:
+    """In this block each rank is a job of its own, with its share of the node."""
+    ranks, own = world(), Ranks()
+    for name in ("local_rank", "local_size", "sharing_cores", "allows_threads"):
+        setattr(own, name, getattr(ranks, name))
+    _alone.append(own)
+    try:
+        yield
+    finally:
+        _alone.pop()
+
+
+@functools.cache
+def launched_ranks() -> Ranks:
     if os.environ.get("FLATRAY_MPI") == "0":
         return Ranks()
     sizes, ranks = _numbers(_SIZES), _numbers(_RANKS)

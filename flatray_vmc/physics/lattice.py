@@ -1,6 +1,7 @@
 """Sites and the bonds between them."""
 
 import itertools
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -342,7 +343,7 @@ class Graph:
 def _checked_points(positions: Any, n_sites: int) -> tuple[tuple[float, ...], ...]:
     points = np.array(positions, dtype=object)
     points = points[:, None] if points.ndim == 1 else points
-    is_real = all(isinstance(x, Real) and np.isfinite(x) for x in points.flat)
+    is_real = all(isinstance(x, Real) and math.isfinite(x) for x in points.flat)
     if not is_real or points.shape not in [(n_sites, n) for n in (1, 2, 3)]:
         raise ValueError(
             f"positions must hold one to three finite coordinates for each of the {n_sites} sites."

@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from flatray_vmc.physics import exact_energy
+from flatray_vmc.physics import exact_energies
 from flatray_vmc.run import directory as files
 from flatray_vmc.run.directory import RunDirectory
 from flatray_vmc.run.outcomes import Failed, checking, on_root
@@ -13,10 +13,11 @@ from flatray_vmc.run.reading.model import build_hamiltonian, build_space
 from flatray_vmc.run.reading.problem import problems_of
 from flatray_vmc.run.reading.settings import STAGED, STAGES, Settings, as_tables, read_settings
 from flatray_vmc.run.reading.sources import expanded, read_source, saved_settings
+from flatray_vmc.run.reading.studies import read_study
 from flatray_vmc.run.reading.text import assign, spelling
 from flatray_vmc.run.reporting import results
 from flatray_vmc.run.reporting.console import say, warn
-from flatray_vmc.run.running import job
+from flatray_vmc.run.running import job, study
 from flatray_vmc.run.running.resuming import finished_stages, resumed, share_archive
 from flatray_vmc.run.running.saved_work import MEASUREMENT, JournalFile, fingerprint
 from flatray_vmc.run.running.start_state import build_operators, resumed_state
@@ -28,8 +29,8 @@ def run(source: str, out: str | None, assignments: Sequence[str]) -> None:
     """Optimise a state and measure it, or resume the run that DIR holds."""
     tables, default_out = on_root(lambda: read_source(source, assignments))
     with checking():
-        settings = read_settings(tables)
-    job.run(settings, expanded(out) if out else default_out)
+        asked = read_study(tables)
+    study.run(asked, expanded(out) if out else default_out)
 
 
 def init(preset: str | None) -> None:
@@ -45,14 +46,17 @@ def init(preset: str | None) -> None:
 def exact(source: str, assignments: Sequence[str]) -> None:
     """Find the ground-state energy of a small system by exact diagonalisation."""
 
-    def diagonalise() -> tuple[float, int]:
-        settings = read_settings(read_source(source, assignments)[0], physics_only=True)
+    def diagonalise() -> tuple[list[float], int]:
+        asked = read_study(read_source(source, assignments)[0])
+        settings = read_settings(asked.tables, physics_only=True)
         build_space(settings).require_enumerable()
-        hamiltonian = build_hamiltonian(settings)
-        return exact_energy(hamiltonian), hamiltonian.space.n_sites
+        hamiltonian, count = build_hamiltonian(settings), asked.gaps["states"] if asked.gaps else 1
+        return exact_energies(hamiltonian, count).tolist(), hamiltonian.space.n_sites
 
-    energy, sites = on_root(diagonalise)
+    (energy, *higher), sites = on_root(diagonalise)
     say(f"Energy      {energy:.10f}\nPer site    {energy / sites:.10f}")
+    for k, level in enumerate(higher, 1):
+        say(f"Gap         excited-{k}: {level - energy:.10f}")
 
 
 def measure(
@@ -91,7 +95,7 @@ def measure(
     journal = JournalFile(target, f"journal-{fingerprint(MEASUREMENT, problem.settings)}.npz", stop)
     with stop.listening(), journal.keeping(MEASUREMENT, steps, problem.settings):
         measurement = job.measure(problem, psi, walkers := archive.arrays.get("progress/walkers"))
-        projected = job.project_further(problem, psi, walkers)
+        projected = job.further_results(problem, psi, walkers)
     result = results.summary(problem, psi, measurement, steps) | projected
     say(results.as_text(result))
 

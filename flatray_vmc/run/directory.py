@@ -22,6 +22,8 @@ from flatray_vmc.storage.atomic import remove_partial_files
 from flatray_vmc.storage.lock import LOCK_FILE, locked
 
 SETTINGS = "resolved.toml"
+STUDY = "study.toml"
+EVOLUTION = "evolution.npz"
 LOG = "log.jsonl"
 RESULT = "result.json"
 JOURNAL = "journal.npz"
@@ -57,10 +59,8 @@ class RunDirectory:
 
     @contextlib.contextmanager
     def owned(self) -> Iterator[None]:
-        if self.path.exists() and not self.path.is_dir():
-            raise ValueError(f"{self.path} is a file. Name a directory with --out.")
         is_new = not self.path.exists()
-        self.path.mkdir(parents=True, exist_ok=True)
+        self._make()
         with locked(self.path) as self._is_ours:
             try:
                 yield
@@ -112,6 +112,15 @@ class RunDirectory:
         self._log = bytearray(checkpoint.arrays["log"].tobytes())
         self._refresh(LOG, self._log.decode())
         self._refresh(SETTINGS, settings_text)
+
+    def write_study(self, text: str) -> None:
+        self._make()
+        self._refresh(STUDY, text)
+
+    def _make(self) -> None:
+        if self.path.exists() and not self.path.is_dir():
+            raise ValueError(f"{self.path} is a file. Name a directory with --out.")
+        self.path.mkdir(parents=True, exist_ok=True)
 
     def _refresh(self, name: str, text: str) -> None:
         file = self.path / name

@@ -1,6 +1,6 @@
 """Means of Markov chains, with error bars that include their autocorrelation."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -95,6 +95,32 @@ def to_json(value: Any) -> Any:
     if np.iscomplexobj(value):
         return {"real": to_json(np.real(value)), "imag": to_json(np.imag(value))}
     return np.where(np.isfinite(value), value, np.array(None)).tolist()
+
+
+_NUMBERS = ("mean", "error", "variance", "tau", "r_hat")
+
+
+def from_json(saved: Mapping[str, Any]) -> Estimate:
+    """The inverse of `Estimate.to_dict`."""
+
+    def numbers(x: Any) -> np.ndarray:
+        return (
+            numbers(x["real"]) + 1j * numbers(x["imag"])
+            if isinstance(x, dict)
+            else np.array(x, float)
+        )
+
+    mean, error, variance, tau, r_hat = (numbers(saved[name])[()] for name in _NUMBERS)
+    return Estimate(mean, error, variance, tau, r_hat, saved["samples"], tuple(saved["warnings"]))
+
+
+def stacked(estimates: Sequence[Estimate]) -> Estimate:
+    """Separate ones, along a new first axis."""
+    mean, error, variance, tau, r_hat = (
+        np.array([getattr(x, name) for x in estimates]) for name in _NUMBERS
+    )
+    doubts = tuple(dict.fromkeys(message for x in estimates for message in x.warnings))
+    return Estimate(mean, error, variance, tau, r_hat, min(x.samples for x in estimates), doubts)
 
 
 class BinningAccumulator:

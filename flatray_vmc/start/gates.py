@@ -29,10 +29,11 @@ PATH_BUDGET = 8
 """The clusters' trees together may be this many times as long as the network, or as 32 bonds."""
 
 
-def exponentials(matrices: np.ndarray, tau: float) -> np.ndarray:
-    """exp(-tau h) for each Hermitian h, up to a factor."""
+def exponentials(matrices: np.ndarray, tau: complex) -> np.ndarray:
+    """exp(-tau h) for each Hermitian h, up to a factor. An imaginary tau is a real time."""
     values, vectors = np.linalg.eigh(matrices)
-    decay = np.minimum(tau * (values - values[..., :1]), LARGEST_DECAY)
+    decay = tau * (values - values[..., :1])
+    decay = np.where(decay.real > LARGEST_DECAY, LARGEST_DECAY, decay)
     return (vectors * np.exp(-decay)[..., None, :]) @ adjoint(vectors)
 
 
@@ -69,7 +70,11 @@ class SplitHamiltonian:
             else:
                 for term, value in parts.pop(sites).items():
                     left_over[term] += value
-        self.mean_field = MeanField(left_over, space)
+        self.mean_field, self.left_over = (
+            MeanField(left_over, space),
+            sum(map(abs, left_over.values())),
+        )
+        """The terms without a gate, and a bound on their norm."""
 
         matrices = {sites: self._matrix(sites, part) for sites, part in parts.items()}
         self.potentials = self._first_potentials(matrices)
@@ -129,11 +134,11 @@ class SplitHamiltonian:
         matrix = common_leg(self.space).of_matrix(sites, matrix)
         return matrix.real if self.hamiltonian.is_real else matrix
 
-    def cluster_gates(self, tau: float, physical: Index) -> list[ClusterGate]:
+    def cluster_gates(self, tau: complex, physical: Index) -> list[ClusterGate]:
         gates = []
         for sites, h in self.on_clusters.items():
             # The first order of a weak gate has far fewer parts: 5, not 16, for a hop with spin.
-            weak = tau * np.linalg.norm(h, 1) < 0.5
+            weak = not tau.imag and tau.real * np.linalg.norm(h, 1) < 0.5
             gate = np.eye(len(h)) - tau * h if weak else exponentials(h, tau)
             gates.append(
                 ClusterGate(gate, sites, self._trees[sites], physical, self.space.fermionic)

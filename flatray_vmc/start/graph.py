@@ -210,6 +210,21 @@ def _ranking_sizes(network: Network, cap: int) -> list[int]:
     return list(sizes)
 
 
+def graph_tensors(
+    space: Space, network: Network, arrays: Sequence[np.ndarray], place: Place
+) -> list[FlatArray]:
+    """From dense arrays that end in the common leg, and whose bonds may have any sizes."""
+
+    def tensor(site: int, dense: np.ndarray) -> FlatArray:
+        sized = zip(network.legs(site), dense.shape, strict=False)
+        legs = (*(Index(x.order, size, x.dual) for x, size in sized), network.physical[site])
+        charge, fermionic = network.site_charges[site], network.fermionic
+        own = place.put(common_leg(space).cut(site, dense))
+        return from_dense(own, legs, charge=charge, fermionic=fermionic, label=site, project=True)
+
+    return list(itertools.starmap(tensor, enumerate(arrays)))
+
+
 def _start(
     hamiltonian: Hamiltonian,
     bonds: tuple[Bond, ...],
@@ -221,15 +236,8 @@ def _start(
     space, seed = hamiltonian.space, checked_seed(seed)
     network, graph = _network(space, bonds, bond_dim, symmetry), Topology(space.n_sites, bonds)
 
-    def tensor(site: int, dense: Any) -> FlatArray:
-        sized = zip(network.legs(site), dense.shape, strict=False)
-        legs = (*(Index(x.order, size, x.dual) for x, size in sized), network.physical[site])
-        charge, fermionic = network.site_charges[site], network.fermionic
-        return from_dense(dense, legs, charge=charge, fermionic=fermionic, label=site, project=True)
-
     def state(arrays: list[np.ndarray], where: Place, final: bool) -> AnyGraph:
-        cut = itertools.starmap(common_leg(space).cut, enumerate(arrays))
-        return build([tensor(site, where.put(x)) for site, x in enumerate(cut)])
+        return build(graph_tensors(space, network, arrays, where))
 
     leg, callback = physical_leg(space, symmetry), callback or (lambda: None)
     evolved = _sizes(space, graph, checked_cut(cut_from, bond_dim, leg.order), leg.order)

@@ -22,9 +22,13 @@ LOCK_FILE = ".lock"
 HEARTBEAT_SECONDS = 3.0
 
 
+class InUse(ValueError):
+    """A live process owns the folder."""
+
+
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[Callable[[], bool]]:
-    """Own `folder`, or raise ValueError if a live process does.
+    """Own `folder`, or raise InUse if a live process does.
 
     The function that it gives tells whether we still do: a process that was only suspended looks
     dead, and may have been replaced when it wakes.
@@ -51,7 +55,7 @@ def locked(folder: Path) -> Iterator[Callable[[], bool]]:
             file = stack.enter_context(path.open("r+b", buffering=0))
             is_taken = _try_lock(file.fileno()) is False
         if is_taken:
-            raise ValueError(
+            raise InUse(
                 f"{folder} is in use by a live run ({owner.partition(',')[0] or 'just starting'}). "
                 "Wait for it to end, or choose another directory with --out."
             )

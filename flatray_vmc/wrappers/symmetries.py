@@ -5,7 +5,7 @@ import itertools
 import re
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from numbers import Number
+from numbers import Complex
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,6 +54,7 @@ class SymmetryGroup:
         self._space, self.names, self.twist = space, names, np.array(twist)
         products = list(map(factors_of, names))
         self._steps = np.array([[x.count(name) for name in TRANSLATIONS] for x in products])
+        self._moves = [any(name in x for x in products) for name in TRANSLATIONS]
         self.is_translation = [set(x) <= set(TRANSLATIONS) for x in products]
         self._particles = _particles(space, twist)
         self._relations: list[tuple[np.ndarray, float]] = []
@@ -139,17 +140,16 @@ class SymmetryGroup:
 
     def sectors(self, signs: Sequence[Any], momentum: Sequence[Any]) -> Iterator[Sector]:
         """All that states can have, of those that differ only where the arguments have a None."""
-        moves = self._steps.any(axis=0)
         choices = [
             (1,) if is_pure else (1, -1) if x is None else (x,)
             for x, is_pure in zip(signs, self.is_translation, strict=True)
         ]
         numbers = [
             range(length if used else 1) if m is None else (m,)
-            for m, length, used in zip(momentum, self._lengths, moves, strict=True)
+            for m, length, used in zip(momentum, self._lengths, self._moves, strict=True)
         ]
         for m, own in itertools.product(itertools.product(*numbers), itertools.product(*choices)):
-            if self.allows(sector := Sector(own, (m[0], m[1]) if moves.any() else None)):
+            if self.allows(sector := Sector(own, (m[0], m[1]) if any(self._moves) else None)):
                 yield sector
 
     def checked_signs(self, sector: Any) -> list[Any]:
@@ -162,7 +162,8 @@ class SymmetryGroup:
             rest = iter(signs)
             signs = [1 if x else next(rest) for x in pure]
         is_phase = (
-            isinstance(x, Number) and x is not True and np.isclose(abs(x), 1) for x in signs
+            isinstance(x, Complex) and x is not True and np.isclose(abs(complex(x)), 1)
+            for x in signs
         )
         if len(signs) != len(pure) or not all(is_phase):
             raise ValueError(f"sector={sector!r} needs 1 or -1 for each of {list(self.names)}.")
@@ -179,7 +180,7 @@ class SymmetryGroup:
                 f"momentum={momentum!r} must be two integers m, one for each entry of the "
                 "lattice's shape. The wave number is 2 pi m / length."
             )
-        for m, name, used in zip(numbers, TRANSLATIONS, self._steps.any(axis=0), strict=True):
+        for m, name, used in zip(numbers, TRANSLATIONS, self._moves, strict=True):
             if m and not used:
                 raise ValueError(f"momentum={momentum!r} needs {name} among the symmetries.")
         return [int(m % n) for m, n in zip(numbers, self._lengths, strict=True)]

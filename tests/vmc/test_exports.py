@@ -14,9 +14,12 @@ PUBLIC = {
     "starts": "simple_update grow mps_start graph_start",
     "parts": "Sampler Samples local_energies log_derivatives",
     "whole states": "exact_ground_state exact_expectation state_vector overlap sampled_overlap",
+    "scans": "scan",
     "runs": "sample measure optimize world NumericalFault SamplingWarning ConvergenceWarning",
     "beyond the ansatz": "fixed_node Lanczos extrapolate",
     "other libraries": "from_netket to_netket from_openfermion to_openfermion",
+    "lattices": "Triangular Honeycomb Kagome",
+    "spectra and dynamics": "exact_energies applied evolve renyi_entropy",
     "sectors": "SectorWarning",
 }
 
@@ -30,7 +33,7 @@ def test_each_exists_and_is_documented():
 
 
 def test_the_public_names_of_observables():
-    names = "available build defaults reference_bond reference_site v_score"
+    names = "available build defaults momenta reference_bond reference_site v_score"
     assert sorted(fv.observables.__all__) == names.split()
 
 

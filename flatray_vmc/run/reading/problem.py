@@ -11,6 +11,7 @@ import numpy as np
 from flatray.backend import Place, get_backend
 from flatray_vmc import observables
 from flatray_vmc.driver import check_measurement, check_memory
+from flatray_vmc.driver.entanglement import region
 from flatray_vmc.memory import Budget
 from flatray_vmc.optimizers import Optimizer
 from flatray_vmc.parallel import local_device
@@ -155,6 +156,8 @@ class Problem:
             with self._in("optimize"):
                 check_memory(psi, self.hamiltonian, self.sampling, self.optimizer)
         with self._in("measure"):
+            if "renyi_sites" in self.settings["measure"]:
+                region(self.space, self.settings["measure"]["renyi_sites"])
             check_chi = self.settings["measure"]["check_chi"]
             check_measurement(
                 psi, self.hamiltonian, self.final_sampling, self.observables, check_chi

@@ -41,6 +41,8 @@ SECTIONS = ("lattice", "model", "state", "start", "optimize", "measure", "comput
 STAGES = "stages"
 """A further section, only if the run has more than one: each by name, with its own `STAGED`."""
 
+STUDIES = ("scan", "gaps", "evolve")
+"""Sections that `studies.py` takes out first."""
 STAGED = ("state", "optimize", "measure")
 FIRST_STAGE = "first"
 _LONGEST_NAME = 255 - len("stage-")
@@ -115,8 +117,10 @@ COMPUTE = {
     "checkpoint_interval": Option(values.Duration, 30.0),
 }
 OPTIMIZE = {**_options(optimize), **_options(Sampling, COMPUTE), **_options(Optimizer)}
+OPTIMIZE["orthogonal_to"] = Option(values.FileNames)
 MEASURE = {**_options(Sampling, COMPUTE), **_options(measure), "operators": Option(dict[str, Any])}
 MEASURE |= {
+    "renyi_sites": Option(values.SiteNumbers),
     "fixed_node": Option(values.Flag),
     "fixed_node_walkers": Option(values.whole(2, 10**8)),
     "fixed_node_time": Option(values.Positive),
@@ -160,7 +164,7 @@ def read_settings(tables: Mapping[str, Any], *, physics_only: bool = False) -> S
     """Check a run file's keys and values, and fill in its defaults."""
     hints = _hints()
     given: dict[str, Any] = {name: {} for name in SECTIONS} | respell(
-        "", tables, [*SECTIONS, STAGES], hints
+        "", tables, [*SECTIONS, STAGES, *STUDIES], hints
     )
 
     def has(section: str, key: str) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from flatray_vmc.run.directory import SETTINGS, unless_edited
+from flatray_vmc.run.directory import SETTINGS, STUDY, unless_edited
 from flatray_vmc.run.outcomes import BadInput
 from flatray_vmc.run.reading import presets
 from flatray_vmc.run.reading.settings import Settings, as_tables, read_settings, stages_of
@@ -24,10 +24,10 @@ def read_source(source: str, assignments: Sequence[str]) -> tuple[dict[str, Any]
     """The tables of a file, a preset or a run directory, and where its run goes by default."""
     file = expanded(source)
     out = Path("runs", file.stem)
-    is_run = any((file / name).exists() for name in (SETTINGS, *CHECKPOINTS))
+    is_run = any((file / name).exists() for name in (SETTINGS, STUDY, *CHECKPOINTS))
     if is_run and source not in presets.names():
-        file = file / SETTINGS
-    if file.name == SETTINGS:
+        file = file / (STUDY if (file / STUDY).exists() else SETTINGS)
+    if file.name in (SETTINGS, STUDY):
         out = file.parent
     if file.name == SETTINGS and not file.exists() and (out.is_dir()):
         # Whoever reads the checkpoint next warns if it is damaged.
@@ -41,7 +41,7 @@ def read_source(source: str, assignments: Sequence[str]) -> tuple[dict[str, Any]
         except ValueError as error:
             way_out = " Without this file, the run goes on with the settings in its checkpoint."
             raise ValueError(f"{error}{way_out * (file.name == SETTINGS)}") from error
-        _anchor_start(tables, file.parent)
+        _anchor_files(tables, file.parent)
     else:
         name = presets.find(source, f"There is no run file or preset {source!r}.")
         tables, out = parse(presets.text(name).encode(), name), Path("runs", name)
@@ -54,7 +54,7 @@ def read_source(source: str, assignments: Sequence[str]) -> tuple[dict[str, Any]
             f"--set names the stage {new[0]!r}, but the run has {', '.join(known)}. Add a new "
             "stage in the file."
         )
-    _anchor_start(tables, Path())
+    _anchor_files(tables, Path())
     return tables, out
 
 
@@ -84,10 +84,18 @@ def _stage_names(tables: dict[str, Any]) -> list[str]:
     return list(next(found, ()))
 
 
-def _anchor_start(tables: dict[str, Any], folder: Path) -> None:
-    """Make start.from absolute, taking it to be relative to `folder`."""
-    for name, table in tables.items():
-        if spelling(name) == "start" and isinstance(table, dict):
-            for key, value in table.items():
-                if spelling(key) == "from" and isinstance(value, str) and value:
-                    table[key] = os.path.realpath(folder / expanded(value))
+def _anchor_files(tables: Any, folder: Path, section: str = "") -> None:
+    """Make start.from and optimize.orthogonal_to absolute, as relative to `folder`."""
+
+    def anchored(value: Any) -> Any:
+        if isinstance(value, list):
+            return list(map(anchored, value))
+        is_name = isinstance(value, str) and value and value.lower() not in ("auto",) * is_list
+        return os.path.realpath(folder / expanded(value)) if is_name else value
+
+    for key, value in tables.items():
+        is_list = (section, spelling(key)) == ("optimize", "orthogonal_to")
+        if isinstance(value, dict):
+            _anchor_files(value, folder, spelling(key))
+        elif is_list or (section, spelling(key)) == ("start", "from"):
+            tables[key] = anchored(value)

@@ -217,6 +217,8 @@ Periodic = Annotated[
 Size = Annotated[str, PlainValidator(_size)]
 Duration = Annotated[float, PlainValidator(_seconds)]
 TimeLimit = Annotated[Duration, AfterValidator(_positive)]
+SiteNumbers = list[SiteNumber]
 SiteLists = list[list[SiteNumber]]
 FileName = Annotated[str, Field(min_length=1)]
+FileNames = Annotated[list[FileName], BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]
 Identifier = Annotated[str, AfterValidator(_identifier)]

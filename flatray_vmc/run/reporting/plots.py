@@ -1,6 +1,7 @@
 """The energy curve, and the pattern of holes and spins on the lattice."""
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -141,7 +142,7 @@ def _positions(lattice: Lattice) -> tuple[np.ndarray, bool]:
         is_tall = bool(np.greater(*np.ptp(points, axis=0)))
         return points if is_tall else points[:, ::-1] * (1, -1), is_tall
     points = points @ np.array([[1, 0], [0, 1], [0.4, 0.3]])[: points.shape[1]]  # Seen at a slant
-    lengths = [x for i, j in lattice.bonds if (x := np.linalg.norm(points[i] - points[j]))]
+    lengths = [x for i, j in lattice.bonds if (x := math.dist(points[i], points[j]))]
     return points / np.median(lengths or [1.0]), False
 
 

@@ -3,6 +3,7 @@
 import csv
 import io
 import itertools
+import json
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -23,6 +24,7 @@ from flatray_vmc.states import State
 from flatray_vmc.storage import write_text
 from flatray_vmc.storage.atomic import remove_partial_files
 from flatray_vmc.wrappers import Symmetrized, unwrapped
+from flatray_vmc.wrappers.symmetries import TRANSLATIONS
 
 
 def summary(problem: Problem, psi: State, measurement: Measurement, steps: int) -> dict[str, Any]:
@@ -101,6 +103,17 @@ def stage_line(stage: Mapping[str, Any]) -> str:
     return f"Stage       {stage['name']} ({stage['ansatz']}): {energy}{sector}"
 
 
+def hint_of_translations(problem: Problem) -> str | None:
+    """For a last stage that leaves them unused."""
+    names = [x for x in TRANSLATIONS if x in problem.space.lattice.symmetries]
+    if not names or "translate" in "".join(problem.settings["state"].get("symmetrize", [])):
+        return None
+    return (
+        "The lattice is periodic. If the model is uniform, a further stage lowers the error many "
+        f"times: [stages.translated] with state.symmetrize = {json.dumps(names)}."
+    )
+
+
 def as_text(result: Mapping[str, Any]) -> str:
     lines = list(map(stage_line, result.get("stages", ())))
     lines.append(f"Energy      {with_error(result['energy'], result['error'])}")
@@ -127,6 +140,11 @@ def as_text(result: Mapping[str, Any]) -> str:
     names = {"variance": "variance", "v_score": "V-score", "tau": "tau", "r_hat": "R-hat"}
     facts = [f"{name} {result[key]:.3g}" for key, name in names.items() if result[key] is not None]
     lines.append(f"Sampling    {result['samples']} samples, {', '.join(facts)}")
+    if overlaps := result.get("overlaps"):
+        shown = ", ".join(with_error(x["modulus"], x["error"]) for x in overlaps)
+        lines.append(f"Overlaps    {shown}, with the lower states")
+    if (found := result.get("renyi_entropy")) and found["mean"] is not None:
+        lines.append(f"Entropy     {with_error(found['mean'], found['error'])}, Rényi's second")
     if found := result.get("fixed_node"):
         total, per_site = (
             with_error(found["mean"] / n, found["error"] / n) for n in (1, result["sites"])

@@ -8,6 +8,9 @@ from typing import Any
 
 from flatray.backend.gpus import is_out_of_memory
 from flatray_vmc.driver import Measurement, Stepper, StepRecord, take_measurement
+from flatray_vmc.driver.entanglement import renyi_entropy
+from flatray_vmc.driver.excited import MOST_WEIGHT
+from flatray_vmc.driver.overlaps import sampled_overlap
 from flatray_vmc.driver.projection import WALKERS, diagonal_ones, project
 from flatray_vmc.driver.stepper import Progress, averaged
 from flatray_vmc.driver.trend import still_falling
@@ -24,23 +27,25 @@ from flatray_vmc.run.running.start_state import (
     build_operators,
     check_stages,
     first_state,
+    lower_states,
     next_state,
     resumed_state,
 )
 from flatray_vmc.run.running.stopping import StopRequests
 from flatray_vmc.sampling import NumericalFault
+from flatray_vmc.sampling.statistics import to_json
 from flatray_vmc.states import State
 from flatray_vmc.storage import Archive, state_archive
 
 
-def run(settings: Settings, path: Path) -> None:
-    """Bring the run in `path` to its end, or raise one of the outcomes."""
-    stop, directory = StopRequests(settings["compute"].get("wall_time")), RunDirectory(path)
-    with stop.listening(), contextlib.ExitStack() as stack:
+def run(settings: Settings, path: Path, stop: StopRequests) -> dict[str, Any]:
+    """Bring the run in `path` to its end and return its result, or raise one of the outcomes."""
+    directory = RunDirectory(path)
+    with contextlib.ExitStack() as stack:
         job = Job(settings, directory, stop)
         on_root(lambda: stack.enter_context(directory.owned()))
         try:
-            job.run()
+            return job.run()
         except Exception as error:
             # The other ranks know nothing of it, so only rank 0's own can end in a checkpoint.
             if is_out_of_memory(error) and world().is_root:
@@ -61,8 +66,30 @@ def measure(problem: Problem, psi: State, walkers: Any) -> Measurement:
     return measurement
 
 
-def project_further(problem: Problem, psi: State, walkers: Any) -> dict[str, Any]:
-    """The result's entry for fixed node, if the run file asks for that."""
+def further_results(problem: Problem, psi: State, walkers: Any) -> dict[str, Any]:
+    """The result's entries for what the run file asks for beyond a measurement."""
+    table, found = problem.settings["measure"], dict[str, Any]()
+    options = {k: x for k, x in vars(problem.final_sampling).items() if k != "walkers"}
+    with checking():
+        lower = lower_states(problem)
+    for phi in lower:
+        with console.status("overlaps with the lower states"):
+            overlap = sampled_overlap(phi, psi, **options)
+        row = {"modulus": abs(overlap.mean), "error": overlap.error}
+        found.setdefault("overlaps", []).append(to_json(row))
+        if abs(overlap.mean) - 3 * overlap.error > MOST_WEIGHT**0.5:
+            console.warn(
+                f"The overlap with a lower state is still {abs(overlap.mean):.2g}, so the energy "
+                "is too low for an excited state. Raise optimize.steps or the bond dimension."
+            )
+    if "renyi_sites" in table:
+        with console.status("the Rényi entropy"), checking("In [measure]: "):
+            entropy = renyi_entropy(psi, problem.hamiltonian, table["renyi_sites"], **options)
+        found["renyi_entropy"] = entropy.to_dict()
+    return found | _fixed_node(problem, psi, walkers)
+
+
+def _fixed_node(problem: Problem, psi: State, walkers: Any) -> dict[str, Any]:
     table, sampling = problem.settings["measure"], problem.final_sampling
     if not table.get("fixed_node"):
         return {}
@@ -122,7 +149,7 @@ class Job:
         """Of the current stage."""
         return self.earlier_steps + self.problem.settings["optimize"]["steps"]
 
-    def run(self) -> None:
+    def run(self) -> dict[str, Any]:
         found = share_archive(lambda: self.directory.read_checkpoint(console.warn))
         result = None
         if found is None:
@@ -137,6 +164,7 @@ class Job:
                 result = self._end_stage()
         console.say(results.as_text(result))
         console.say(f"Files       {self.directory.path}")
+        return result
 
     def _start(self) -> None:
         on_root(self.directory.remove_partial_files)
@@ -199,7 +227,12 @@ class Job:
             return
         with checking():
             self.stepper = Stepper(
-                psi, problem.hamiltonian, problem.sampling, problem.optimizer, progress
+                psi,
+                problem.hamiltonian,
+                problem.sampling,
+                problem.optimizer,
+                progress,
+                lower_states(problem),
             )
 
     def _optimize(self, stepper: Stepper) -> None:
@@ -232,7 +265,7 @@ class Job:
         psi = self._final_state()
         on_root(lambda: directory.write_state(self._archive(psi)))
         measurement = measure(problem, psi, stepper.configs)
-        projected = project_further(problem, psi, stepper.configs)
+        projected = further_results(problem, psi, stepper.configs)
         on_root(self.directory.require_owner)
         result = results.summary(problem, psi, measurement, self.steps) | projected
         log = on_root(lambda: self.directory.records()[self.earlier_steps :])
@@ -247,6 +280,8 @@ class Job:
             # Last, because its presence tells others that the run is finished.
             on_root(lambda: directory.write_json(RESULT, result))
             on_root(self.journal.remove)
+            if hint := results.hint_of_translations(problem):
+                console.say(hint)
             return result
         console.say(results.stage_line(stages[-1]))
         self.finished = stages

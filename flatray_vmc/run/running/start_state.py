@@ -1,9 +1,12 @@
 """The state that a launch begins with: a new one, another run's, or this run's own."""
 
+import functools
+import itertools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from flatray_vmc.driver.excited import checked_lower
 from flatray_vmc.driver.stepper import Progress
 from flatray_vmc.run.outcomes import checking
 from flatray_vmc.run.reading.ansatzes import NETWORK_KEYS, ROUTES
@@ -38,12 +41,11 @@ def first_state(problems: Sequence[Problem]) -> tuple[State, Progress]:
     build_operators(problems, is_new=True)
     problem, arrays = problems[0], {}
     settings, hamiltonian, place = problem.settings, problem.hamiltonian, problem.place
-    state, start, seed = settings["state"], settings["start"], settings["compute"]["seed"]
-    route = ROUTES[state["ansatz"]]
-    network = {key: state[key] for key in NETWORK_KEYS if key in state}
-    options = {**network, **start, **place, "seed": seed}
-    options |= {"sampling": problem.sampling, "threads": problem.sampling.threads}
-    options["twist"] = settings["model"].get("twist")
+    state, start = settings["state"], settings["start"]
+    route, options = ROUTES[state["ansatz"]], _start_options(problem)
+    with checking():
+        for stage in problems:
+            lower_states(stage)
     if "from" in start:
         with checking(where := "In start.from: "):
             found = share_archive(lambda: read_saved(Path(start["from"]), console.warn))
@@ -54,11 +56,7 @@ def first_state(problems: Sequence[Problem]) -> tuple[State, Progress]:
         check_stages(problems, blank)
         console.say(f"Starting from {start['from']}.")
     else:
-        with checking("In [state]: "):
-            dtype = place["dtype"] or ("float32" if hamiltonian.is_real else "complex64")
-            blank = call_with(route.blank, hamiltonian.space, options | {"dtype": dtype})
-            blank = converted(blank, _shaped_like(blank, state), options, None)
-        check_stages(problems, blank)
+        check_stages(problems, blank_state(problems[:1]))
         console.say("Preparing the start state.")
         with checking(where := "For the start state: "), console.status("simple update"):
             psi = call_with(route.start, hamiltonian, options)
@@ -68,6 +66,41 @@ def first_state(problems: Sequence[Problem]) -> tuple[State, Progress]:
     problem.check_work(psi, optimizing=settings["optimize"]["steps"] > 0)
     console.say(f"State: {describe(psi)}.")
     return psi, ({"step": 0}, arrays)
+
+
+def _start_options(problem: Problem) -> dict[str, Any]:
+    settings, state = problem.settings, problem.settings["state"]
+    network = {key: state[key] for key in NETWORK_KEYS if key in state}
+    options = {**network, **settings["start"], **problem.place, "seed": settings["compute"]["seed"]}
+    options |= {"sampling": problem.sampling, "threads": problem.sampling.threads}
+    return options | {"twist": settings["model"].get("twist")}
+
+
+def blank_state(problems: Sequence[Problem]) -> State:
+    """One with the shapes that a new run has after these stages, at no cost."""
+    problem, options = problems[0], _start_options(problems[0])
+    hamiltonian, state = problem.hamiltonian, problem.settings["state"]
+    with checking("In [state]: "):
+        dtype = options["dtype"] or ("float32" if hamiltonian.is_real else "complex64")
+        psi = call_with(
+            ROUTES[state["ansatz"]].blank, hamiltonian.space, options | {"dtype": dtype}
+        )
+        psi = converted(psi, _shaped_like(psi, state), options, None)
+    for before, later in itertools.pairwise(problems):
+        psi = next_state(before, later, psi, None)
+    return psi
+
+
+def lower_states(problem: Problem) -> list[State]:
+    """Those of optimize.orthogonal_to, in their own dtypes."""
+    states = []
+    with checking("In optimize.orthogonal_to: "):
+        for name in problem.settings["optimize"].get("orthogonal_to", ()):
+            found = share_archive(functools.partial(read_saved, Path(name), console.warn))
+            assert found is not None
+            place: Any = problem.place | {"dtype": None}
+            states.append(state_from(*found, **place))
+        return checked_lower(states, problem.hamiltonian) if states else []
 
 
 def _shaped_like(psi: Any, state: Mapping[str, Any]) -> dict[str, Any]:

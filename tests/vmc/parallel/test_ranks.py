@@ -72,12 +72,12 @@ def test_a_launcher_of_another_mpi_is_detected(tmp_path):
 def test_a_launcher_without_mpi4py_is_detected(monkeypatch, variable):
     monkeypatch.setitem(sys.modules, "mpi4py", None)
     monkeypatch.delitem(sys.modules, "flatray_vmc.parallel.mpi", raising=False)
-    assert launch.world.__wrapped__().size == 1
+    assert launch.launched_ranks.__wrapped__().size == 1
     monkeypatch.setenv(variable, "2")
     with pytest.raises(LaunchError, match=f"{variable}=2.*`mpi` extra"):
-        launch.world.__wrapped__()
+        launch.launched_ranks.__wrapped__()
     monkeypatch.setenv("FLATRAY_MPI", "0")
-    assert launch.world.__wrapped__().size == 1
+    assert launch.launched_ranks.__wrapped__().size == 1
 
 
 @pytest.fixture
@@ -109,20 +109,20 @@ def mpi(monkeypatch):
 )
 def test_an_old_open_mpi_gets_no_buffers_of_a_gpu_unasked(mpi, vendor, trusted):
     mpi.get_vendor.return_value = vendor
-    assert launch.world.__wrapped__().takes_devices == trusted
+    assert launch.launched_ranks.__wrapped__().takes_devices == trusted
     os.environ["FLATRAY_MPI_GPU"] = "1"
-    assert launch.world.__wrapped__().takes_devices
+    assert launch.launched_ranks.__wrapped__().takes_devices
 
 
 def test_threads_keep_to_the_level_that_mpi_granted(mpi, monkeypatch):
     mpi.Query_thread.return_value, mpi.Is_thread_main.return_value = 1, False
-    job = launch.world.__wrapped__()
+    job = launch.launched_ranks.__wrapped__()
     assert job.allows_threads
     with pytest.raises(RuntimeError, match="only by the thread"):
         job.barrier()
     mpi.Query_thread.return_value = 0
     with pytest.warns(UserWarning, match="one rank per core"):
-        job = launch.world.__wrapped__()
+        job = launch.launched_ranks.__wrapped__()
     monkeypatch.setattr(launch, "own_cores", lambda: set(range(16)))
     monkeypatch.setattr(os, "cpu_count", lambda: 16)
     monkeypatch.setattr(threads, "world", lambda: job)
@@ -134,7 +134,7 @@ def test_threads_keep_to_the_level_that_mpi_granted(mpi, monkeypatch):
 @pytest.mark.parametrize("started", [{}, {"cpu": 0}, {"cpu": 0, "cuda": 0}])
 def test_a_jax_that_has_already_taken_the_gpus_is_named(mpi, monkeypatch, recwarn, started):
     monkeypatch.setitem(sys.modules, "jax._src.xla_bridge", SimpleNamespace(_backends=started))
-    launch.world.__wrapped__()
+    launch.launched_ranks.__wrapped__()
     assert ["PREALLOCATE" in str(x.message) for x in recwarn] == [True] * ("cuda" in started)
     assert os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
 

@@ -193,7 +193,12 @@ def test_the_chi_check_reaches_through_wrappers():
         (electrons((2, 3)), ["spin_flip"], None, "as many up as down"),
         (fv.t_v(fv.Square((2, 3)), V=1, n=3), ["spin_flip"], None, "no spin"),
         (balanced((1, 6)), ["reflect_rows"], [-1], "no weight"),
-        (fv.heisenberg(fv.Graph(6, [(0, 1)]), n_up=3), ["reflect_rows"], None, "has no symmetry reflect_rows"),
+        (
+            fv.heisenberg(fv.Graph(6, [(0, 1)]), n_up=3),
+            ["reflect_rows"],
+            None,
+            "has no symmetry reflect_rows",
+        ),
     ],
 )
 def test_bad_symmetries_are_named(H, names, sector, message):

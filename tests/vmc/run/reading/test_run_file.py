@@ -16,6 +16,7 @@ from flatray_vmc.run.reading import presets
 from flatray_vmc.run.reading.problem import Problem
 from flatray_vmc.run.reading.settings import all_keys, read_settings, to_toml
 from flatray_vmc.run.reading.sites import SITE_TYPE
+from flatray_vmc.run.reading.studies import KEYS, read_study
 from flatray_vmc.run.reading.terms import FACTORS, TERM
 from flatray_vmc.run.reading.text import assign, parse
 from flatray_vmc.start import random_peps
@@ -354,7 +355,7 @@ def test_the_reference_page_lists_exactly_the_keys():
         )
         for title, body in zip(parts[::2], parts[1::2], strict=True)
     }
-    for section, keys in {**all_keys(), "Terms": TERM, "Site types": SITE_TYPE}.items():
+    for section, keys in {**all_keys(), **KEYS, "Terms": TERM, "Site types": SITE_TYPE}.items():
         assert listed[section] == set(keys), section
     assert [name for name in {x for x, _ in FACTORS.values()} if f"`{name}`" not in page] == []
     assert [name for name in presets.names() if f"`{name}`" not in page] == []
@@ -368,7 +369,7 @@ def test_the_run_files_in_the_docs_are_valid(page):
         tables = tomllib.loads(presets.text("hubbard-4x4"))
         for section, table in tomllib.loads(block).items():
             tables[section] = table if "name" in table else tables.get(section, {}) | table
-        assert Problem(read_settings(tables)).hamiltonian.terms
+        assert Problem(read_study(tables).settings()).hamiltonian.terms
 
 
 def test_the_projected_traffic_follows_the_formula():
