@@ -57,10 +57,13 @@ nav:
   - Tutorials:
       - tutorials/stripes.md
       - tutorials/frustrated_magnet.md
+      - tutorials/triangular_magnet.md
+      - tutorials/dispersion.md
+      - tutorials/quench.md
       - tutorials/own_model.md
       - tutorials/own_ansatz.md
       - tutorials/from_symmray.md
-  - Finding ground states:
+  - Calculations:
       - models.md
       - other-libraries.md
       - ansatzes.md
@@ -68,6 +71,7 @@ nav:
       - optimisers.md
       - sampling.md
       - projection.md
+      - spectra.md
       - choosing.md
       - warnings.md
       - extending.md

@@ -1,5 +1,6 @@
 """The examples of the README and the manual run, and their links lead somewhere."""
 
+import json
 import re
 import sys
 import types
@@ -42,11 +43,13 @@ def test_links_lead_to_files(page):
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda p: p.name)
-def test_a_tutorial_s_page_shows_its_script(script):
+def test_a_tutorial_s_page_and_notebook_show_its_script(script):
     """`nox -s docs` runs the scripts, and writes their pages."""
     page = (ROOT / "docs" / "tutorials" / f"{script.stem}.md").read_text(encoding="utf-8")
     lines = [x for x in script.read_text(encoding="utf-8").splitlines() if "# %%" not in x]
-    assert [line for line in lines if line.removeprefix("#").strip() not in page] == []
+    cells = json.loads((ROOT / "docs" / "tutorials" / f"{script.stem}.ipynb").read_bytes())["cells"]
+    for text in (page, "\n".join(cell["source"] for cell in cells)):
+        assert [line for line in lines if line.removeprefix("#").strip() not in text] == []
 
 
 @pytest.mark.parametrize("package", [flatray, flatray_vmc], ids=lambda x: x.__name__)

@@ -1,8 +1,10 @@
-"""Run the tutorials in examples/, and write each with its output and plots to docs/tutorials.
+"""Run the tutorials in examples/, and write each to docs/tutorials: as a page with its output and
+plots, and as a notebook without them.
 
 python tools/tutorials.py [NAME ...]
 """
 
+import json
 import sys
 import tempfile
 import warnings
@@ -15,6 +17,7 @@ from traitlets.config import Config
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = ROOT / "docs" / "tutorials"
+KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
 
 # As a terminal would show a warning, but without the path of a temporary file.
 SETUP = """
@@ -26,6 +29,10 @@ warnings.filterwarnings("ignore", "IProgress not found")
 
 def write(script: Path) -> None:
     notebook = jupytext.read(script, fmt="py:percent")
+    notebook.metadata = {"kernelspec": KERNEL}
+    for number, cell in enumerate(notebook.cells):
+        cell.id, cell.metadata = str(number), {}  # So that the same script gives the same file.
+    (PAGES / f"{script.stem}.ipynb").write_text(json.dumps(notebook) + "\n", encoding="utf-8")
     notebook.cells.insert(0, jupytext.reads(SETUP, fmt="py:percent").cells[0])
     with tempfile.TemporaryDirectory() as folder:
         local = Config({"KernelManager": {"transport": "ipc", "ip": f"{folder}/kernel"}})
@@ -37,7 +44,10 @@ def write(script: Path) -> None:
     for name, picture in resources["outputs"].items():
         (PAGES / name).write_bytes(picture)
     text = text.replace("![png]", "![The plot that this code draws]")
-    source = f"\nThis page is the script `examples/{script.name}`, with its output.\n"
+    source = (
+        f"\nThis page is the script `examples/{script.name}`, with its output. It is also "
+        f"[a notebook]({script.stem}.ipynb).\n"
+    )
     (PAGES / f"{script.stem}.md").write_text(text.rstrip() + "\n" + source, encoding="utf-8")
 
 

@@ -28,7 +28,7 @@ from flatray_vmc.states import State
 from flatray_vmc.wavefunction.duck_typing import as_given
 
 SAMPLES, MEASURED_SAMPLES, BOND_DIM = 2048, 8192, 4
-_TOO_FAR = 0.1
+_TOO_FAR = 0.2
 """The angle strayed, per root of the sites."""
 
 

@@ -118,7 +118,7 @@ def test_gaps_take_one_run_file(write, tmp_path):
         {k: x - ground for k, x in exact.items()}, abs=0.03
     )
     assert gaps["excited-1"]["overlaps"][0]["modulus"] < 0.2 and "Entropy" in text
-    assert f"excited-1: {excited - ground:.6f}" in cli("exact", file).out
+    assert f"excited-1: {excited - ground:.10f}" in cli("exact", file).out
 
 
 @pytest.mark.parametrize(
