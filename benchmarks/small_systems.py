@@ -138,7 +138,7 @@ def momenta():
         ),
         (fv.t_v(sheet, V=1, n=5), spinless, spinless.hopping() + repulsion, TRANSLATIONS, 4),
     ]:
-        psi, shape = ground(H, bond_dim, 50), bits.lattice.shape
+        psi, shape = fv.simple_update(H, bond_dim=bond_dim), bits.lattice.shape
         for m in itertools.product(*(range(n // 2 + 1) for n in shape)):
             lifted = matrix
             for axis in np.flatnonzero(bits.lattice.periodic):

@@ -23,7 +23,7 @@ from flatray_vmc.physics import Hamiltonian
 from flatray_vmc.sampling import Estimate, NumericalFault, Sampling, check_space
 from flatray_vmc.sampling.statistics import from_json, stacked, to_json
 from flatray_vmc.sampling.streams import mixed
-from flatray_vmc.start.product import ProductState
+from flatray_vmc.start.product import LARGEST_ERROR, ProductState
 from flatray_vmc.states import State
 from flatray_vmc.wavefunction.duck_typing import as_given
 
@@ -153,7 +153,8 @@ class Evolver:
         if stepper.time >= time:
             self.rows.append(self._measured(time))
         elif self._product and not stepper.time:
-            stepper.time = min(time, self._product.longest(self._at(0.0)))
+            stepper.time = min(time, longest := self._product.longest(self._at(0.0)))
+            stepper.strayed = LARGEST_ERROR * stepper.time / longest
             place = stepper.state.amplitude_place
             stepper.state = self._product.after(self._at(stepper.time / 2), stepper.time, place)
         else:

@@ -20,7 +20,7 @@ from flatray_vmc.start.topology import Topology
 from flatray_vmc.start.update_state import SimpleUpdateState
 from flatray_vmc.states import GraphState, State
 
-_LONGEST, _LARGEST_ERROR = 0.1, 0.01
+_LONGEST, LARGEST_ERROR = 0.1, 0.01
 """The time of the gates in units of the Hamiltonian's scale, and the angle that others may cost."""
 _ROUNDS = 4
 _NOISE = 1e-5
@@ -50,7 +50,7 @@ class ProductState:
     def longest(self, hamiltonian: Hamiltonian) -> float:
         """The time for which `after` serves."""
         terms = SplitHamiltonian(hamiltonian, self._graph)
-        return min(_LONGEST, _LARGEST_ERROR / (terms.left_over or 1e-30)) / terms.scale
+        return min(_LONGEST, LARGEST_ERROR / (terms.left_over or 1e-30)) / terms.scale
 
     def after(self, hamiltonian: Hamiltonian, time: float, place: Place) -> State:
         leg, topology, space = self._leg, self._graph, self.space

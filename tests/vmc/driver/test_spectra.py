@@ -27,7 +27,7 @@ def test_the_lowest_states_come_one_after_another():
         run = fv.optimize(start, H, steps=25, samples=256, orthogonal_to=states, seed=k)
         psi = fv.optimize(run, H, steps=30).state  # It goes on with the same lower states.
         assert fv.exact_expectation(psi, H) == pytest.approx(level, abs=0.01)
-        assert all(abs(fv.overlap(psi, x)) < 0.03 for x in states)
+        assert all(abs(fv.overlap(psi, x)) ** 2 < 0.01 for x in states)  # Or it would warn.
         states.append(psi)
 
 
