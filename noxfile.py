@@ -30,7 +30,7 @@ def checks(session: nox.Session) -> None:
     session.run("ruff", "check", ".")
     session.run("ruff", "format", "--check", ".")
     session.run("mypy")
-    session.run("pytest", "-n", "2", "--dist", "worksteal", *session.posargs)
+    session.run("pytest", "-n", "2", "-rfEs", "--dist", "worksteal", *session.posargs)
     session.run("python", "benchmarks/speed.py", "--quick", "--out", session.create_tmp())
 
 

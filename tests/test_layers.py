@@ -15,7 +15,7 @@ LAYERS = {
     "flatray": [
         "backend",
         "lanes",
-        "replay",
+        "blocks",
         "structure",
         "sites",
         "array",
@@ -57,6 +57,8 @@ HOMES = {
     "cupy": "flatray.backend",
     "cupyx": "flatray.backend",
     "llvmlite": "flatray.lanes",
+    "cuda": "flatray.blocks",
+    "pyopencl": "flatray.blocks",
     "mpi4py": "flatray_vmc.parallel",
     "netket": "flatray_vmc.interop",
     "flax": "flatray_vmc.interop",
@@ -144,10 +146,10 @@ def test_vmc_uses_only_the_open_parts_of_flatray():
     allowed = {
         "__version__",
         "backend",
+        "blocks",
         "lanes",
         "linalg",
         "network",
-        "replay",
         "sites",
         *flatray.__all__,
     }

@@ -30,16 +30,16 @@ def vjp(
         return others, lambda cotangents: transposed(list(cotangents))[0]
     import torch
 
+    from flatray.backend.on_torch import full_precision
+
     with torch.enable_grad():
         leaves = [x.detach().requires_grad_() for x in inputs]
         outputs, others = function(leaves)
 
     def pull_back(cotangents: Sequence[Array]) -> list[Array]:
-        return list(
-            torch.autograd.grad(
-                outputs, leaves, list(cotangents), retain_graph=True, materialize_grads=True
-            )
-        )
+        with full_precision():
+            options = {"retain_graph": True, "materialize_grads": True}
+            return list(torch.autograd.grad(outputs, leaves, list(cotangents), **options))
 
     return [x.detach() for x in others], pull_back
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias
 
 import array_api_compat
 import numpy as np
@@ -13,7 +13,6 @@ Array: TypeAlias = Any
 """An array of any backend."""
 
 Arrays: TypeAlias = tuple[Array, ...]
-T = TypeVar("T")
 
 
 class Rule(NamedTuple):
@@ -52,8 +51,6 @@ class Backend:
     """A kernel for `orthonormal_basis` that serves in place of every method."""
     vjp: Callable[..., Any] | None = None
     """`autodiff.vjp`, if the backend brings it along."""
-    used_constants: list[Array] | None = None
-    """While a graph is captured, this collects what `constant` returns."""
 
     def asarray(self, x: Any, dtype: str | None = None, device: Any = None) -> Array:
         """Host data, or an array of this backend, with the given dtype on the given device."""
@@ -100,8 +97,6 @@ class Backend:
         key = (self.name, self.device(x), dtype)
         if key not in table.copies:
             table.copies[key] = self._lasting(table.host, x, dtype)
-        if self.used_constants is not None:
-            self.used_constants.append(table.copies[key])
         return table.copies[key]
 
     def _lasting(self, host: np.ndarray, x: Array, dtype: str | None) -> Array:
@@ -116,13 +111,17 @@ class Backend:
         x[index] = values
         return x
 
-    def captures(self, x: Array) -> bool:
-        """Whether work on the device of `x` can become a graph."""
-        return False
+    def cuda_device(self, x: Array) -> int | None:
+        """The driver's number of the NVIDIA GPU that holds `x`, if one does."""
+        return None
 
-    def capture(self, run: Callable[[], T], x: Array) -> tuple[T, T, Callable[[], object]]:
-        """The result of an eager `run`; that of a captured one; and what fills the latter in."""
+    def address(self, x: Array) -> int:
+        """Of a contiguous array on such a GPU, for work on its `stream`."""
         raise NotImplementedError
+
+    def stream(self, x: Array) -> int:
+        """The driver's handle of the queue in which the library works on the GPU of `x`."""
+        return 0
 
     def lend(self, x: Array) -> Array | None:
         """`x`, finished and contiguous, for MPI to read and write on the device; or None."""
@@ -219,12 +218,6 @@ class Backend:
 
     def jit(self, function: Callable[..., Any], static: tuple[int, ...]) -> Callable[..., Any]:
         """`function`, compiled where the library is slow without; `static` lists the keys."""
-        return function
-
-    def traced(
-        self, function: Callable[[list[Array]], list[Array]], examples: list[Array], x: Array
-    ) -> Callable[[list[Array]], list[Array]]:
-        """A long `function` for arguments like these, without its Python; on the device of `x`."""
         return function
 
     def subroutine(self, function: Callable[..., Any], *args: Any) -> Any:

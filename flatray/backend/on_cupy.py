@@ -1,14 +1,12 @@
 """CuPy. It works on the current device only, so choosing a device makes it current."""
 
-import weakref
-from collections.abc import Callable
 from typing import Any
 
 import array_api_compat.cupy
 import cupy
 import numpy as np
 
-from flatray.backend.base import Array, Backend, T
+from flatray.backend.base import Array, Backend
 
 
 class Device(cupy.cuda.Device):
@@ -22,13 +20,6 @@ class Device(cupy.cuda.Device):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Device, (self.id,)
-
-
-class _Pool(cupy.cuda.MemoryPool):
-    """One that can be referred to weakly, so that it goes with its last graph."""
-
-
-_for_graphs: dict[int, tuple[Any, Callable[[], Any]]] = {}
 
 
 class CuPyBackend(Backend):
@@ -74,23 +65,14 @@ class CuPyBackend(Backend):
     def copy(self, x: Array) -> Array:
         return x.copy()
 
-    def captures(self, x: Array) -> bool:
-        return True
+    def cuda_device(self, x: Array) -> int | None:
+        return None if cupy.cuda.runtime.is_hip else x.device.id
 
-    def capture(self, run: Callable[[], T], x: Array) -> tuple[T, T, Callable[[], object]]:
-        # Memory that the graph uses must never go to other arrays, so graphs have their own pool.
-        stream, pool = _for_graphs.get(x.device.id, (None, lambda: None))
-        stream, pool = stream or cupy.cuda.Stream(non_blocking=True), pool() or _Pool()
-        _for_graphs[x.device.id] = stream, weakref.ref(pool)
-        expected = run()
-        x.device.synchronize()
-        with stream, cupy.cuda.using_allocator(pool.malloc):
-            stream.begin_capture()
-            try:
-                found = run()
-            finally:
-                graph = stream.end_capture()
-        return expected, found, lambda: (graph.launch(), pool)
+    def address(self, x: Array) -> int:
+        return x.data.ptr
+
+    def stream(self, x: Array) -> int:
+        return cupy.cuda.get_current_stream(x.device.id).ptr
 
     def lend(self, x: Array) -> Array | None:
         x = cupy.ascontiguousarray(x)

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from flatray.backend.base import FIRST_ORDER_ONLY, Array, Arrays, Backend, Rule, Table
-from flatray.backend.jax_pieces import InPieces
 
 _MOST_COPIES = 4
 """Of a factor that is broadcast to the other's stack."""
@@ -94,6 +93,15 @@ class JaxBackend(Backend):
     def updated(self, x: Array, index: tuple[slice, ...], values: Array) -> Array:
         return x.at[index].set(values)
 
+    def cuda_device(self, x: Array) -> int | None:
+        device = self.device(x)
+        is_nvidia = device is not None and "cuda" in device.client.platform_version.lower()
+        return device.local_hardware_id if is_nvidia else None
+
+    def address(self, x: Array) -> int:
+        """JAX lends no stream, so the host waits for it."""
+        return x.block_until_ready().unsafe_buffer_pointer()
+
     def take(self, x: Array, positions: Array, axis: int) -> Array:
         return jnp.take(x, positions, axis=axis, mode="clip")
 
@@ -127,8 +135,3 @@ class JaxBackend(Backend):
 
     def jit(self, function: Callable[..., Any], static: tuple[int, ...]) -> Callable[..., Any]:
         return jax.jit(function, static_argnums=static)
-
-    def traced(
-        self, function: Callable[[list[Array]], list[Array]], examples: list[Array], x: Array
-    ) -> Callable[[list[Array]], list[Array]]:
-        return InPieces(function, examples, x.device)

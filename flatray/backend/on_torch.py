@@ -1,15 +1,14 @@
 """torch."""
 
-import functools
-import weakref
-from collections.abc import Callable
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import array_api_compat.torch
 import numpy as np
 import torch
 
-from flatray.backend.base import FIRST_ORDER_ONLY, Array, Arrays, Backend, Rule, T, Table
+from flatray.backend.base import FIRST_ORDER_ONLY, Array, Arrays, Backend, Rule, Table
 from flatray.backend.torch_read_only import ReadOnly
 
 _functorch = torch._C._functorch
@@ -78,10 +77,21 @@ def _is_differentiated(x: Array) -> bool:
     return backward or torch.autograd.forward_ad.unpack_dual(x).tangent is not None
 
 
-@functools.cache
-def _for_graphs(device: Any) -> tuple[Any, weakref.WeakSet[Any]]:
-    """A stream, and the graphs captured on it. They share a pool of memory while any is alive."""
-    return torch.cuda.Stream(device), weakref.WeakSet()
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """A user or a container may have switched a GPU's products to TF32, which has three digits."""
+    settings = torch.backends.cuda.matmul
+    name, full = "fp32_precision", "ieee"
+    if not hasattr(settings, name):  # Before torch 2.9
+        name, full = "allow_tf32", False  # type: ignore[assignment]
+    if (old := getattr(settings, name)) not in ("tf32", True):
+        yield
+        return
+    setattr(settings, name, full)
+    try:
+        yield
+    finally:
+        setattr(settings, name, old)
 
 
 class TorchBackend(Backend):
@@ -131,28 +141,14 @@ class TorchBackend(Backend):
         with torch.inference_mode(False):  # So that it can be written to in any mode.
             return x.detach().clone()
 
-    def captures(self, x: Array) -> bool:
-        return x.is_cuda and not x.requires_grad and not self.is_traced(x)
+    def cuda_device(self, x: Array) -> int | None:
+        return x.device.index if x.is_cuda and torch.version.hip is None else None
 
-    def capture(self, run: Callable[[], T], x: Array) -> tuple[T, T, Callable[[], object]]:
-        with torch.cuda.device(x.device):
-            (stream, alive), current = _for_graphs(x.device), torch.cuda.current_stream()
-            stream.wait_stream(current)
-            # This also restores the stream after a capture that fails.
-            with torch.cuda.stream(stream):
-                expected = run()  # The libraries must have seen the stream before.
-                graph, pool = torch.cuda.CUDAGraph(), next((g.pool() for g in alive), None)
-                # cuBLAS must take its workspace from the pool. One from outside would be freed
-                # with the first graph to go, while the others still use it.
-                torch._C._cuda_clearCublasWorkspaces()
-                try:
-                    # MPI's threads may call CUDA meanwhile.
-                    with torch.cuda.graph(graph, pool, stream, capture_error_mode="thread_local"):
-                        found = run()
-                finally:
-                    torch._C._cuda_clearCublasWorkspaces()
-        alive.add(graph)
-        return expected, found, graph.replay
+    def address(self, x: Array) -> int:
+        return x.data_ptr()
+
+    def stream(self, x: Array) -> int:
+        return torch.cuda.current_stream(x.device).cuda_stream
 
     def lend(self, x: Array) -> Array | None:
         x = x.detach().resolve_conj().contiguous()
@@ -174,8 +170,10 @@ class TorchBackend(Backend):
         return x.mT
 
     def matmul(self, a: Array, b: Array) -> Array:
-        # The wrapper that promotes dtypes takes as long as a small product.
-        return a @ b if a.dtype == b.dtype else super().matmul(a, b)
+        if a.is_cpu and a.dtype == b.dtype:  # The wrappers take as long as a small product.
+            return a @ b
+        with full_precision():
+            return super().matmul(a, b)
 
     def multiply_add(self, a: Array, b: Array, c: Array) -> Array:
         return torch.addcmul(c, a, b) if isinstance(b, torch.Tensor) else torch.add(c, a, alpha=b)

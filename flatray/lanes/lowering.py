@@ -3,10 +3,9 @@
 `kernels.py` describes the tables. Their offsets count bytes.
 """
 
-import functools
 import itertools
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,22 +23,13 @@ from flatray.lanes.instructions import (
 from flatray.lanes.patterns import Pattern, in_order
 from flatray.lanes.processor import Machine
 from flatray.lanes.schedule import Place, Schedule, Step, split
-from flatray.lanes.traced import Buffer, NotRecordable, Traced
-
-Method = TypeVar("Method", bound=Callable[..., Any])
+from flatray.lanes.tables import Source, Tables, as_words, once
+from flatray.lanes.traced import Traced
 
 _UNUSED = (0,) * WORDS
 
 _FIRST_CACHE, _SECOND_CACHE = 2**14, 2**18
 """The bytes that a product may count on keeping in each."""
-
-
-class Source(NamedTuple):
-    """Shared numbers: a constant, or an argument and a start in it; which entries; and where to."""
-
-    origin: np.ndarray | tuple[int, int]
-    entries: np.ndarray
-    start: int
 
 
 class Lowered(NamedTuple):
@@ -77,39 +67,15 @@ def _in_tiles(rows: np.ndarray, width: int) -> np.ndarray:
     return rows[listed.reshape(-1, width)]
 
 
-def _source(buffer: Buffer, at: Pattern, start: int) -> Source:
-    entries = at.remember("entries", lambda at: at.astype(np.intp, "C").ravel())
-    return Source(buffer.detail, entries, start)
-
-
-def _words(numbers: Any) -> np.ndarray:
-    if (numbers := np.asarray(numbers)).max() >= 2**32:
-        raise NotRecordable("An array is too large for the compiled kernels.")
-    return numbers.astype(np.uint32)
-
-
-def _once(method: Method) -> Method:
-    @functools.wraps(method)
-    def remembered(self: "_Lowering", *args: Any) -> Any:
-        if (found := self.known.get(key := (method, *args))) is None:
-            found = self.known[key] = method(self, *args)
-        return found
-
-    return remembered  # type: ignore[return-value]
-
-
-class _Lowering:
+class _Lowering(Tables):
     """The methods that write a table return its position."""
 
     def __init__(self, machine: Machine) -> None:
+        super().__init__(machine.lanes)
         self._machine, self._itemsize = machine, np.dtype(machine.dtype).itemsize
         self._width = machine.lanes * self._itemsize
-        self.known: dict[Any, Any] = {}
         self.code: list[tuple[int, ...]] = []
-        self.tables: list[np.ndarray] = [np.zeros(0, np.uint32)]
-        self.pool: list[Source] = []
         self.routines: list[int] = []
-        self._length = self._pool_length = 0
 
     def emit(self, name: str, table: int = 0, *addresses: int) -> None:
         self.code.append((OPERATIONS[name], *addresses, *_UNUSED[len(addresses) + 2 :], table))
@@ -127,13 +93,13 @@ class _Lowering:
             self.emit(name, self._reduction(*ats), *addresses)
         elif name == "look_up":
             name, at, table = self._look_up(ats[0], ats[1], detail[0].at, detail[1])
-            self.emit(name, table, addresses[0], self._in_pool(detail[0].buffer, at), addresses[1])
+            self.emit(name, table, addresses[0], self.in_pool(detail[0].buffer, at), addresses[1])
         elif name == "gather":
             self.emit(name, self._gather(detail, *ats), *addresses)
         elif name == "linear":
             tile, table = self._linear(*ats)
             at = detail.at.derive(LINEAR[tile], lambda x: _in_tiles(x[0], tile[0]).swapaxes(1, 2))
-            pool = self._in_pool(detail.buffer, at)
+            pool = self.in_pool(detail.buffer, at)
             self.emit(LINEAR[tile], table, addresses[0], pool, addresses[1])
         elif name == "basis":
             self.emit(name, self._basis(ats[0], detail), *addresses)
@@ -145,19 +111,8 @@ class _Lowering:
             unused = [0] * (name == "store")
             self.emit(name, self._all((ats[0].size, *detail), ats[0]), *unused, *addresses)
 
-    def _add(self, sizes: Any, *offsets: np.ndarray) -> int:
-        self.tables.append(table := _words(np.concatenate([sizes, *(x.ravel() for x in offsets)])))
-        self._length += len(table)
-        return self._length - len(table)
-
     def _offsets(self, places: Pattern | np.ndarray) -> np.ndarray:
         return (places.array if isinstance(places, Pattern) else places) * np.int64(self._width)
-
-    @_once
-    def _in_pool(self, buffer: Buffer, at: Pattern) -> int:
-        self.pool.append(_source(buffer, at, self._pool_length))
-        self._pool_length += at.size + -at.size % self._machine.lanes
-        return self.pool[-1].start
 
     def _fused(self, steps: list[Step]) -> int:
         words: list[int] = []
@@ -170,45 +125,45 @@ class _Lowering:
                 for address, at in places:
                     words.append(address + at.array.item(k))
                 words += _UNUSED[len(places) + 1 :]
-        return self._add([*words, OPERATIONS["stop"]])
+        return self.add([*words, OPERATIONS["stop"]])
 
     def _picks(
         self, words: list[int], out: Place, index: Place, table: Traced, starts: Any
     ) -> None:
         count, length = table.shape
-        pool = self._in_pool(table.buffer, table.at.derive("transposed", np.transpose))
+        pool = self.in_pool(table.buffer, table.at.derive("transposed", np.transpose))
         for k in range(out[1].size):
             (j, t), place = divmod(k, length), out[0] + out[1].array.item(k)
             row, start = index[0] + index[1].array.item(j), starts.array.item(j) if starts else 0
             words += OPERATIONS["pick"], place, pool + t * count, row, start, count
 
-    @_once
+    @once
     def _all(self, sizes: tuple[int, ...], at: Pattern) -> int:
-        return self._add(sizes, self._offsets(at))
+        return self.add(sizes, self._offsets(at))
 
-    @_once
+    @once
     def _basis(self, at: Pattern, parts: int) -> int:
         count, columns, rows = at.shape
         stride = at.array.flat[rows] if at.size > rows else rows
-        return self._add((count, rows, columns, parts, stride * self._width))
+        return self.add((count, rows, columns, parts, stride * self._width))
 
-    @_once
+    @once
     def _elementwise(self, *arrays: Pattern) -> int:
         rows = np.stack([self._offsets(x).ravel() for x in arrays], axis=1)
-        return self._add((len(rows),), rows[np.argsort(rows[:, 0], kind="stable")])
+        return self.add((len(rows),), rows[np.argsort(rows[:, 0], kind="stable")])
 
-    @_once
+    @once
     def _reduction(self, out: Pattern, *operands: Pattern) -> int:
         places = self._offsets(out).reshape(-1, 1)
         rows = np.stack([self._offsets(x).reshape(len(places), -1) for x in operands], axis=2)
         rows = np.take_along_axis(rows, np.argsort(rows[..., :1], axis=1, kind="stable"), axis=1)
-        return self._add(rows.shape[:2], np.hstack([places, rows.reshape(len(places), -1)]))
+        return self.add(rows.shape[:2], np.hstack([places, rows.reshape(len(places), -1)]))
 
     def _by_index(self, places: np.ndarray, indices: Pattern, starts: Pattern | None) -> np.ndarray:
         first = np.zeros(indices.size, int) if starts is None else starts.array
         return np.column_stack([self._offsets(indices), first, places])
 
-    @_once
+    @once
     def _look_up(
         self, out: Pattern, indices: Pattern, rows: Pattern, starts: Pattern | None
     ) -> tuple[str, Pattern, int]:
@@ -225,14 +180,14 @@ class _Lowering:
         sizes = indices.size, count, length, places.shape[1]
         rows = rows.derive("sorted", lambda at: at[:, order])
         rows = rows.derive("transposed", np.transpose) if name == "pick" else rows
-        return name, rows, self._add(sizes, self._by_index(places, indices, starts))
+        return name, rows, self.add(sizes, self._by_index(places, indices, starts))
 
-    @_once
+    @once
     def _gather(self, starts: Any, out: Pattern, source: Pattern, indices: Pattern) -> int:
         rows = self._by_index(self._offsets(out).reshape(-1, source.shape[1]), indices, starts)
-        return self._add((len(rows), *source.shape), self._offsets(source), rows)
+        return self.add((len(rows), *source.shape), self._offsets(source), rows)
 
-    @_once
+    @once
     def _linear(self, out: Pattern, b: Pattern) -> tuple[tuple[int, int], int]:
         """The tile and the table for results (rows of the shared operand, rows of b)."""
         count = b.shape[1]
@@ -241,9 +196,9 @@ class _Lowering:
         places = _in_tiles(_in_tiles(self._offsets(out), height).transpose(2, 0, 1), width)
         places = np.moveaxis(places, 1, -1)
         body = np.hstack([x.reshape(len(read), -1) for x in (read, places)])
-        return tile, self._add((places.shape[1], *read.shape[:2]), body)
+        return tile, self.add((places.shape[1], *read.shape[:2]), body)
 
-    @_once
+    @once
     def _product(self, out: Pattern, a: Pattern, b: Pattern) -> list[tuple[str, int]]:
         """A kernel and a table for each region of equal tiles.
 
@@ -281,7 +236,7 @@ class _Lowering:
                         tiles.reshape(len(tiles), -1),
                     ]
                     kernel = THIN_PRODUCTS[depth, width] if thin else PRODUCTS[height, width]
-                    regions.append((kernel, self._add(sizes, np.hstack(body))))
+                    regions.append((kernel, self.add(sizes, np.hstack(body))))
         return regions
 
 
@@ -295,6 +250,7 @@ def lowered(schedule: Schedule, machine: Machine) -> Lowered:
             lowering.step(*step)
         lowering.emit("stop" if steps is schedule.main else "return")
     lowering.code[0] = OPERATIONS["call"], lowering.routines[-1], 0, 0, 0, 0
-    repeated = [_source(x, in_order((x.size,)), start) for start, x in schedule.shared]
-    tables = np.concatenate(lowering.tables)
-    return Lowered(_words(lowering.code), tables, schedule.size, repeated, lowering.pool)
+    repeated = [Source.of(x, in_order((x.size,)), start) for start, x in schedule.shared]
+    return Lowered(
+        as_words(lowering.code), lowering.words(), schedule.size, repeated, lowering.pool
+    )

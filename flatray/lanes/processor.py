@@ -1,11 +1,9 @@
 """The interpreter as machine code for this processor: compiled once, and kept on disk."""
 
-import contextlib
 import ctypes
 import functools
 import hashlib
 import os
-import tempfile
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,6 +11,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from flatray.lanes import cache
 
 TARGETS = {
     "avx512": (64, "+avx512f,+avx512dq,+avx512vl,+avx2,+fma"),
@@ -108,8 +108,8 @@ def _load(dtype: str, target: str) -> Machine:
     for source in _SOURCES:
         name.update(Path(__file__).with_name(f"{source}.py").read_bytes())
     file = f"{target}-{dtype}-{name.hexdigest()[:24]}"
-    if (code := _read(file)) is None:
-        _write(file, code := compile_interpreter(dtype, lanes, triple, features))
+    if (code := cache.read(file)) is None:
+        cache.write(file, code := compile_interpreter(dtype, lanes, triple, features))
     engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _compiler(triple, features))
     engine.add_object_file(binding.ObjectFileRef.from_data(code))
     engine.finalize_object()
@@ -157,27 +157,3 @@ def compile_interpreter(dtype: str, lanes: int, triple: str, features: str) -> b
     options = binding.create_pipeline_tuning_options()
     passes.run(module, binding.create_pass_builder(compiler, options))
     return compiler.emit_object(module)
-
-
-def _folder() -> Path:
-    if chosen := os.environ.get("FLATRAY_CACHE"):
-        return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "flatray"
-
-
-def _read(file: str) -> bytes | None:
-    """A file starts with the checksum of the rest, so that a damaged one is never run."""
-    with contextlib.suppress(OSError, RuntimeError):
-        data = (_folder() / file).read_bytes()
-        if hashlib.sha256(data[32:]).digest() == data[:32]:
-            return data[32:]
-    return None
-
-
-def _write(file: str, code: bytes) -> None:
-    """Ranks that start together each replace the file whole. Without a cache, each run compiles."""
-    with contextlib.suppress(OSError, RuntimeError):
-        _folder().mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=_folder()) as own:
-            (Path(own) / file).write_bytes(hashlib.sha256(code).digest() + code)
-            os.replace(Path(own) / file, _folder() / file)

@@ -54,6 +54,8 @@ class Schedule(NamedTuple):
     routines: list[list[Step]]
     shared: list[tuple[int, Buffer]]
     """The buffers that are the same for all samples, by address."""
+    frames: range
+    """The addresses that the subroutines use."""
     size: int
 
 
@@ -337,5 +339,6 @@ def schedule(buffers: Sequence[Buffer], results: Sequence[Traced]) -> Schedule:
     for buffer in {x: None for part in (main, *routines.values()) for x in part.shared}:
         shared[buffer], start = start, start + buffer.size + buffer.size % 2
     called = [part.place(start, shared, routine.inputs) for routine, part in routines.items()]
-    steps = main.place(max([start, *(part.end for part in routines.values())]), shared, ())
-    return Schedule(steps, called, [(at, buffer) for buffer, at in shared.items()], main.end)
+    frames = range(start, max([start, *(part.end for part in routines.values())]))
+    steps = main.place(frames.stop, shared, ())
+    return Schedule(steps, called, [(at, x) for x, at in shared.items()], frames, main.end)

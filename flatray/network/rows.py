@@ -2,13 +2,12 @@
 
 import copy
 import itertools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from flatray import replay
 from flatray.array.classes import FlatArray
 from flatray.backend import Array, backend_of
 from flatray.network.boundary import Boundary, ContractionOptions, first_row, turned
@@ -47,7 +46,7 @@ class Strip:
 
     def value_once(self) -> Scaled:
         """For a strip that serves nothing else."""
-        return replay.part(_value_once, self.view.sites.logs, *vars(self).pop("_links"))
+        return LeftRightEnvironments(*vars(self).pop("_links")).value_once()
 
     def _position(self, spot: Spot) -> int:
         return self._wiring.places[spot[0] - self.rows.start, spot[1]]
@@ -93,10 +92,6 @@ class Strip:
         for other, theirs in legs.items():
             hole = join_compiled(hole, Node(self.view.node(other).array, theirs))
         return hole.ordered(own).array
-
-
-def _value_once(legs: tuple[str, ...], tensors: list[FlatArray], factors: int) -> Scaled:
-    return LeftRightEnvironments(legs, tensors, factors).value_once()
 
 
 def _absorbed(
@@ -254,8 +249,6 @@ class BoundaryEnvironment:
             from flatray.backend.capture import call_compiled
 
             call = partial(call_compiled, _absorbed)
-        elif replay.is_running():
-            call = partial(_as_part, self.sites.logs)
         elif not backend.records:
             return absorbed(old, row, rights, downs, self.recipe)
         nodes = [row(c, ("lu", "rd")) for c in range(self.width)]
@@ -274,10 +267,6 @@ class BoundaryEnvironment:
         if self.sites.grid.fermionic:
             value = value * self.orientation.sign.of(states, self.sites.logs)
         return polar(value, log + self.sites.total_log_scale(states))
-
-
-def _as_part(like: Array, function: Callable[..., Boundary], *args: Any) -> Boundary:
-    return replay.part(function, like, *args)
 
 
 def box(spots: Iterable[Spot]) -> tuple[dict[int, int], int]:

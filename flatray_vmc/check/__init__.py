@@ -4,17 +4,19 @@ NumPy is compared with exact values, and the compiled kernels and every other ba
 with NumPy.
 """
 
+import contextlib
 import importlib.util
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 import flatray as fr
+from flatray import blocks
 from flatray.backend import Place, get_backend
-from flatray_vmc.check import speed
+from flatray_vmc.check import gpu, speed
 from flatray_vmc.check.tasks import (
     Results,
     amplitude_results,
@@ -107,11 +109,39 @@ def check_place(backend: str, device: Any = None) -> list[str]:
     return [x for dtype in dtypes for x in _against_numpy(Place(backend, dtype, device), tasks)]
 
 
-def check_kernels() -> list[str]:
-    """What the compiled kernels get wrong. Under MPI, all ranks must call it."""
+def check_kernels(kernels: str = "compiled", places: Sequence[Place] = ()) -> list[str]:
+    """What these kernels get wrong. Under MPI, all ranks must call it."""
     tasks: list[Task] = [amplitude_results, step_results]
-    places = [Place(dtype=dtype) for dtype in _TOLERANCES]
-    return [x for place in places for x in _against_numpy(place, tasks, kernels="compiled")]
+    places = places or [Place(dtype=dtype) for dtype in _TOLERANCES]
+    return [x for place in places for x in _against_numpy(place, tasks, kernels=kernels)]
+
+
+def _gpu_places() -> list[Place]:
+    """Each backend on this rank's first GPU."""
+    places = []
+    for backend in _BACKENDS:
+        with contextlib.suppress(Exception):  # `_check_backend` names the trouble.
+            if importlib.util.find_spec(backend) and get_backend(backend).device_count("cuda"):
+                places.append(Place(backend, "float32", local_device(backend, "cuda")))
+    everywhere = world().collect([x.backend for x in places])
+    return [x for x in places if all(x.backend in theirs for theirs in everywhere)]
+
+
+def _check_device(write: Callable[[str], None], kind: str) -> tuple[bool, blocks.Blocks | None]:
+    """Whether it passes or is absent; and the device, if it is a sound GPU."""
+    ranks, title = world(), f"{kind} kernel"
+    try:
+        machine, trouble = blocks.machine(kind, "float32", rank=ranks.local_rank), None
+    except blocks.DeviceUnavailable as error:
+        trouble = str(error)
+    if troubles := [text for text in ranks.collect(trouble) if text is not None]:
+        write(f"{title:<18}not available: {troubles[0]}")
+        return True, None
+    places = [Place(dtype="float32"), *(_gpu_places() if kind == "cuda" else ())]
+    places += [Place(dtype="complex128")] * all(ranks.collect(machine.device.has_double))
+    passed = _report(write, title, partial(check_kernels, kind, places))
+    write(f"{'':<18}on {machine.device}")
+    return passed, machine if passed and not ranks.any(machine.device.is_cpu) else None
 
 
 def _devices(backend: str) -> Iterator[str]:
@@ -170,18 +200,13 @@ def _check_backend(write: Callable[[str], None], backend: str) -> bool:
 
 def main_speed(write: Callable[[str], None]) -> None:
     """Write a table of the speed on the CPU, and of each backend on this rank's first GPU."""
-    places = [Place(dtype="float32")]
-    for backend in _BACKENDS:
-        is_installed = importlib.util.find_spec(backend) is not None
-        if all(world().collect(is_installed and get_backend(backend).device_count("cuda") > 0)):
-            places.append(Place(backend, "float32", local_device(backend, "cuda")))
-    for line in speed.table(places):
+    for line in speed.table([Place(dtype="float32"), *_gpu_places()]):
         write(line)
 
 
 def main_check(write: Callable[[str], None]) -> bool:
     """Write one line per check, and return whether all passed."""
-    ranks = world()
+    ranks, begun = world(), time.monotonic()
     passed = [_report(write, "exact values", lambda: _faults(*_exact_results(), "float64"))]
     if ranks.size > 1:
         title = f"MPI, {ranks.size} ranks"
@@ -190,4 +215,9 @@ def main_check(write: Callable[[str], None]) -> bool:
         write(f"{'MPI':<18}not tested; run `mpiexec -n 2 flatray-vmc check`")
     passed.append(_report(write, "compiled kernels", check_kernels))
     passed += [_check_backend(write, backend) for backend in _BACKENDS]
-    return all(passed)
+    found = [_check_device(write, kind) for kind in blocks.KINDS]
+    if machine := next((x for _, x in found if x), None):
+        torch = next((x for x in _gpu_places() if x.backend == "torch"), None)
+        for line in gpu.report(machine, torch, begun):
+            write(line)
+    return all(passed) and all(is_sound for is_sound, _ in found)

@@ -3,6 +3,7 @@
 import platform
 import time
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -27,8 +28,7 @@ _LONGEST_SECONDS = 3.0
 
 def table(places: Sequence[Place]) -> Iterator[str]:
     """Lines of Markdown. Under MPI all ranks work at once, and the slowest counts."""
-    each = _EDGE**2 * 7 // 16
-    hamiltonian = hubbard(Square((_EDGE, _EDGE)), U=8.0, n_up=each, n_down=each)
+    hamiltonian = doped((_EDGE, _EDGE))
     yield ""
     yield (
         f"flatray {__version__}, {platform.system()} {platform.machine()}, "
@@ -49,31 +49,40 @@ def table(places: Sequence[Place]) -> Iterator[str]:
         yield f"| {place.backend} | {place.device or 'cpu'} | {kernels} | {found} | {every} |"
 
 
+def doped(shape: tuple[int, int]) -> Hamiltonian:
+    each = shape[0] * shape[1] * 7 // 16
+    return hubbard(Square(shape), U=8.0, n_up=each, n_down=each)
+
+
+def rate_of(
+    psi: State, hamiltonian: Hamiltonian, size: int, kernels: Any = "auto", repeats: int = 3
+) -> tuple[float, str] | None:
+    """Samples per second in a batch of this size, and the kernels; or None if it does not fit."""
+    options = Sampling(samples=size * world().size, threads=1, kernels=kernels)
+    sampler = MarkovChains(psi, hamiltonian, options, 1)
+    per_walker = sampler.bytes_of(psi, derivatives=True)
+    try:
+        sampler.fit(per_walker, {"the batch": size * per_walker}, psi)
+        sampler.chunking = Chunking((Chunk(sampler.own, slice(0, size), size),), 1, False, size)
+        # The first call records or compiles.
+        seconds = min(_seconds(sampler, psi) for _ in range(repeats))
+    except Exception as error:
+        if isinstance(error, MemoryBudgetError) or (world().size == 1 and is_out_of_memory(error)):
+            return None
+        raise
+    if world().any(sampler.chunking.size < size):  # Memory ran out, and the batch was cut.
+        return None
+    return size / seconds, sampler.executor(psi).name
+
+
 def _rates(psi: State, hamiltonian: Hamiltonian) -> tuple[dict[int, float], str]:
     rates: dict[int, float] = {}
     kernels, last = "", 0.0
     for size in _BATCHES:
-        sampler = MarkovChains(
-            psi, hamiltonian, Sampling(samples=size * world().size, threads=1), 1
-        )
-        per_walker = sampler.bytes_of(psi, derivatives=True)
-        try:
-            sampler.fit(per_walker, {"the batch": size * per_walker}, psi)
-        except MemoryBudgetError:
+        if (found := rate_of(psi, hamiltonian, size)) is None:
             break
-        kernels = sampler.executor(psi).name
-        sampler.chunking = Chunking((Chunk(sampler.own, slice(0, size), size),), 1, False, size)
-        try:
-            # The first call records or compiles.
-            seconds = min(_seconds(sampler, psi) for _ in range(3))
-        except Exception as error:
-            if world().size > 1 or not is_out_of_memory(error):
-                raise
-            break
-        if world().any(sampler.chunking.size < size):  # Memory ran out, and the batch was cut.
-            break
-        rates[size] = size / seconds
-        if seconds > _LONGEST_SECONDS and rates[size] < 1.5 * last:
+        rates[size], kernels = found
+        if size / rates[size] > _LONGEST_SECONDS and rates[size] < 1.5 * last:
             break
         last = rates[size]
     return rates, kernels

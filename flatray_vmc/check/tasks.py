@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import flatray as fr
-from flatray.backend import Place, backend_of, get_backend, to_numpy
+from flatray.backend import Place, get_backend, to_numpy
 from flatray.backend.autodiff import DIFFERENTIATING
 from flatray_vmc.driver import optimize
 from flatray_vmc.driver.own_loop import log_derivatives
@@ -58,14 +58,8 @@ def _configs(space: Space, count: int) -> np.ndarray:
     return space.random(np.random.default_rng(0).random((count, space.n_sites)))
 
 
-def _repeats(psi: State) -> int:
-    """On a GPU, the second call of a kind captures a graph, and the third replays it."""
-    return 3 if backend_of(psi.parameters).captures(psi.parameters) else 1
-
-
 def _amplitudes(psi: State, configs: np.ndarray, kernels: Kernels) -> np.ndarray:
-    for _ in range(_repeats(psi)):
-        found = Batch(choose_executor(psi, kernels), configs).log_amplitude()
+    found = Batch(choose_executor(psi, kernels), configs).log_amplitude()
     phase, log_abs = map(to_numpy, found)
     return phase * np.exp(log_abs.astype(float))
 
@@ -86,7 +80,7 @@ def step_results(place: Place, kernels: Kernels = "eager") -> Results:
     results: Results = {}
     psi = random_peps(hamiltonian.space, bond_dim=4, **_options(place))
     options: dict[str, Any] = {"samples": max(_WIDE, 2 * world().size), "burn_in": 1, "shift": 0.1}
-    for solver in ("samples",) * _repeats(psi) + ("parameters",):
+    for solver in ("samples", "parameters"):
         run = optimize(psi, hamiltonian, steps=1, solver=solver, kernels=kernels, **options)
         change = to_numpy(run.state.parameters) - to_numpy(psi.parameters)
         results |= {"energy": np.asarray(run.history[0].energy), f"VMC step by {solver}": change}
@@ -145,9 +139,8 @@ def _with_slope(name: str, psi: State, kernels: Kernels) -> Results:
     configs, parameters = _configs(psi.space, 2), to_numpy(psi.parameters)
     results, place = {name: _amplitudes(psi, configs, kernels)}, psi.amplitude_place
     direction = abs(parameters) * np.random.default_rng(1).standard_normal(len(parameters))
-    if kernels == "compiled" or place.backend in DIFFERENTIATING:
-        for _ in range(_repeats(psi)):
-            slopes = log_derivatives(psi, configs, kernels=kernels)
+    if kernels != "eager" or place.backend in DIFFERENTIATING:
+        slopes = log_derivatives(psi, configs, kernels=kernels)
         results[f"{name}'s derivative"] = slopes @ direction
     elif (place.backend, place.dtype) == ("numpy", "float64"):
         step, weights = 3e-5, {-2: 1 / 12, -1: -2 / 3, 1: 2 / 3, 2: -1 / 12}

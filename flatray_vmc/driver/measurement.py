@@ -50,7 +50,7 @@ class Measurement(Estimate):
     observables: dict[str, Estimate]
     chi_check: ChiCheck | None
     kernels: str = "eager"
-    """Which ran: "compiled" or "eager"."""
+    """Which ran: "compiled", "eager", "cuda" or "opencl"."""
 
     @property
     def _estimates(self) -> dict[str, Estimate]:

@@ -5,33 +5,50 @@ from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
-from flatray import lanes
+from flatray import blocks, lanes
 from flatray.backend import backend_of
 from flatray_vmc.execution.compiled import Compiled, say_once
 from flatray_vmc.execution.executor import Amplitudes, Executor
+from flatray_vmc.execution.on_blocks import OnBlocks, ResidentOnBlocks
 from flatray_vmc.execution.resident import Resident
 from flatray_vmc.memory import MemoryBudgetError, own_budget
+from flatray_vmc.parallel import world
 from flatray_vmc.validation import one_of
 from flatray_vmc.wavefunction import State
 
-Kernels: TypeAlias = Literal["auto", "compiled", "eager"]
+Kernels: TypeAlias = Literal["auto", "compiled", "eager", "cuda", "opencl"]
 KERNELS = get_args(Kernels)
 
 
 def choose_executor(psi: State, kernels: str, fitting: int | None = None) -> Executor:
     """For the option `kernels`, if the budget holds so many walkers. Its `reason` says why."""
-    on_cpu, insists = psi.amplitude_place.on_cpu, one_of("kernels", kernels, KERNELS) == "compiled"
+    on_cpu, insists = psi.amplitude_place.on_cpu, one_of("kernels", kernels, KERNELS) != "auto"
+    gpu, precision = backend_of(psi.parameters).cuda_device(psi.parameters), psi.working_dtype
+    precision = np.finfo(precision).dtype.name
+    is_program = not psi.unrecordable and psi.screening_state is None
     error: type[ValueError] = ValueError
     advice = "Use kernels='auto'."
     if kernels == "eager":
-        reason = "as asked"
+        reason, insists = "as asked", False
     elif psi.unrecordable:
         reason = f"{psi.unrecordable} cannot be recorded"
+    elif kernels in blocks.KINDS or (gpu is not None and is_program and not insists):
+        kind, number = ("opencl", None) if kernels == "opencl" else ("cuda", gpu)
+        try:
+            device = blocks.verify(blocks.machine(kind, precision, number, world().local_rank))
+        except blocks.DeviceUnavailable as fault:
+            reason, advice = str(fault), "Or choose other kernels."
+            if not insists:
+                say_once(f"The GPU runs eagerly, and so slowly, as {reason}.")
+        else:
+            if number is not None and is_program:
+                return ResidentOnBlocks(psi, device, insists)
+            return OnBlocks(psi, device)
     elif not on_cpu:
         reason = "the state is not on the CPU"
     else:
         try:
-            machine = lanes.machine(np.finfo(psi.working_dtype).dtype.name)
+            machine = lanes.machine(precision)
         except lanes.CompilerUnavailable as fault:
             reason = f"the kernels cannot be compiled here: {fault}"
             advice = "Install llvmlite, or choose kernels='eager'."
@@ -43,10 +60,9 @@ def choose_executor(psi: State, kernels: str, fitting: int | None = None) -> Exe
             reason, error = f"the budget does not hold {machine.lanes} walkers", MemoryBudgetError
             advice = "Use kernels='auto', or raise `memory` (compute.memory in a run file)."
     if insists:
-        raise error(f"kernels='compiled' cannot run this state, as {reason}. {advice}")
-    replays = backend_of(psi.parameters).compiles or not on_cpu
-    is_program = not psi.unrecordable and psi.screening_state is None
-    return (Resident if replays and is_program else Executor)(psi, reason)
+        raise error(f"kernels={kernels!r} cannot run this state, as {reason}. {advice}")
+    is_apart = backend_of(psi.parameters).compiles or not on_cpu
+    return (Resident if is_apart and is_program else Executor)(psi, reason)
 
 
 def log_amplitudes(psi: State, configs: Any, kernels: str, memory: int | str | None) -> Amplitudes:

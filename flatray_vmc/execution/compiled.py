@@ -34,15 +34,23 @@ def say_once(message: str) -> None:
         warnings.warn(message, RuntimeWarning, stacklevel=4)
 
 
+def refuse_or_warn(error: lanes.NotRecordable, insists: bool) -> None:
+    if insists:
+        raise error
+    say_once(f"A part of the work runs eagerly, and so slowly. {error}")
+
+
 class Compiled(Executor):
     """Unless it `insists`, a task that refuses to be recorded runs eagerly."""
 
     name = "compiled"
     machine: lanes.Machine
+    _call: Any = staticmethod(lanes.call)
 
     def __init__(self, psi: State, machine: lanes.Machine, insists: bool) -> None:
         super().__init__(psi, f"{machine.lanes} lanes, {machine.target}")
         self.machine, self.kernels = machine, "compiled" if insists else "auto"
+        self._insists = insists
 
     @property
     def like(self) -> Array:
@@ -67,11 +75,9 @@ class Compiled(Executor):
         psi = self.psi.on_host
         try:
             given = (task, self._flattened or psi.contraction, shared), (batch.held, batched)
-            return lanes.call(from_the_start, *given, self.machine)
+            return self._call(from_the_start, *given, self.machine)
         except lanes.NotRecordable as error:
-            if self.kernels == "compiled":
-                raise
-            say_once(f"A part of the work runs eagerly, and so slowly. {error}")
+            refuse_or_warn(error, self._insists)
         return Batch(Executor(psi, "not recordable"), batch.configs).run(task, shared, batched)
 
     def begin(self, batch: Batch) -> Walk:

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from flatray import lanes
+from flatray import blocks, lanes
 from flatray.backend import Array, backend_of, to_numpy, wants_static_shapes
 from flatray.network.walk import JacobianBlock, Walk, columns
 from flatray_vmc.execution.chunks import Chunking, Room
@@ -57,7 +57,7 @@ class Executor:
 
     name = kernels = "eager"
     """`kernels` is the option with which to choose for a related state."""
-    machine: lanes.Machine | None = None
+    machine: lanes.Machine | blocks.Blocks | None = None
     """Compiled kernels for the optimiser's own work."""
 
     def __init__(self, psi: State, reason: str) -> None:
@@ -74,9 +74,13 @@ class Executor:
     def require_derivatives(self) -> None:
         self.psi.require_derivatives()
 
+    @property
+    def best_chunk(self) -> int:
+        return self.psi.best_chunk()
+
     def chunking(self, own: range, room: Room, threads: int) -> Chunking:
         """How to cut the walkers `own`."""
-        best = max(1, self.psi.best_chunk())
+        best = max(1, self.best_chunk)
         # The other libraries thread their own operations. With small chunks, threads would only
         # take turns at the interpreter.
         threads = threads if backend_of(self.like).on_host else 1

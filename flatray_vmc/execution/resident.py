@@ -1,11 +1,11 @@
-"""Walkers that stay on a device, where tasks run as a GPU's graph or as JAX's trace."""
+"""Walkers that stay on a device, where the state's backend runs each operation of a task."""
 
-import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from flatray import lanes, replay
+from flatray import lanes
 from flatray.backend import Array, backend_of
 from flatray_vmc.execution.chunks import Chunking, Room
 from flatray_vmc.execution.executor import (
@@ -16,12 +16,19 @@ from flatray_vmc.execution.executor import (
     amplitudes_task,
     from_the_start,
 )
-from flatray_vmc.execution.uploading import Uploaded
-from flatray_vmc.wavefunction import Contraction
 
 
-def _on_device(task: Task, contraction: Contraction, shared: Uploaded, batched: Any) -> Any:
-    return from_the_start((task, contraction, shared.tree()), batched)
+def uploaded(tree: Any, like: Array, precision: str) -> Any:
+    """Nested host arrays on the device, in two copies, since each makes a GPU wait."""
+    (arrays, structure), backend = lanes.flatten(tree), backend_of(like)
+    for dtype, is_float in ((precision, True), ("int64", False)):
+        own = {k: x for k, x in enumerate(arrays) if type(x) is np.ndarray}
+        if own := {k: x for k, x in own.items() if (x.dtype.kind == "f") == is_float}:
+            joined, end = np.concatenate([x.ravel() for x in own.values()], dtype=dtype), 0
+            joined = backend.like(joined, like)
+            for k, x in own.items():
+                arrays[k] = backend.reshape(joined[end : (end := end + x.size)], x.shape)
+    return lanes.unflatten(structure, arrays)
 
 
 def _rows(tree: Any, rows: slice, kind: type) -> Any:
@@ -43,19 +50,23 @@ class Resident(Executor):
 
     def send(self, tree: Any) -> Any:
         precision = "float64" if backend_of(self.like).has_double else "float32"
-        return Uploaded.of(tree, self.like, precision).tree()
+        return uploaded(tree, self.like, precision)
 
     def keep(self, result: Array) -> Array:
         return result
 
+    def prepared(self, task: Task, shared: Any, batched: Any) -> tuple[Callable[[Any], Any], Any]:
+        """A function of any rows of the second result."""
+        precision = np.finfo(self.psi.working_dtype).dtype.name
+        shared, batched = (uploaded(x, self.like, precision) for x in (shared, batched))
+        return lambda rows: from_the_start((task, self.psi.contraction, shared), rows), batched
+
     def run(self, batch: Batch, task: Task, shared: Any, batched: Any) -> list[Any]:
-        like, precision = self.like, np.finfo(self.psi.working_dtype).dtype.name
-        shared, rows = (Uploaded.of(x, like, precision) for x in (shared, (batch.held, batched)))
-        call = functools.partial(replay.call, _on_device, like, task, self.psi.contraction, shared)
-        batched, count, size = rows.tree(), len(batch), batch.size
+        call, batched = self.prepared(task, shared, (batch.held, batched))
+        count, size = len(batch), batch.size
         if count <= size:
             return [call(batched)]
-        # One graph serves all pieces, since the last reaches back to be as large as the others.
+        # The last piece reaches back to be as large as the others, so that JAX sees one shape.
         starts, kind = (min(x, count - size) for x in range(0, count, size)), type(batch.held)
         pieces = [call(_rows(batched, slice(start, start + size), kind)) for start in starts]
         if repeated := -count % size:

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flatray.backend import Array, backend_of, compiled, wants_static_shapes
+from flatray.blocks import Blocks
 from flatray.lanes import Grouped, Machine, overlaps
 from flatray_vmc.optimizers.parameter_blocks import (
     ParameterBlock,
@@ -41,8 +42,9 @@ class _Part(NamedTuple):
     choice: Array | None
     inputs: Array | None = None  # (N, T, m)
 
-    @property
-    def suits_the_kernel(self) -> bool:
+    def suits(self, machine: Machine | Blocks | None) -> bool:
+        if not isinstance(machine, Machine):
+            return machine is not None and self.inputs is None
         narrow = self.choice is not None or self.values.shape[-1] <= _WIDEST_DENSE
         return narrow and (self.inputs is None or self.inputs.shape[1] == 1)
 
@@ -82,7 +84,7 @@ class Gram:
         like: Array,
         workspace: int,
         threads: int,
-        machine: Machine | None,
+        machine: Machine | Blocks | None,
     ) -> None:
         """`counts` are the rows of each rank, and `like` has their backend and dtype."""
         self._ranks, self._counts, self._like = ranks, counts, like
@@ -114,10 +116,12 @@ class Gram:
         matrix = zeros((sum(self._counts),) * 2, wide)
         for panel in itertools.chain(self._plain_panels(), self._factored_panels()):
             machine = self._machine
-            if machine and (suited := [x for x in panel if x.suits_the_kernel]):
+            if (suited := [x for x in panel if x.suits(machine)]) and isinstance(machine, Blocks):
+                matrix += machine.overlaps([x[:2] for x in suited])
+            elif suited and isinstance(machine, Machine):
                 self._add_sparsely(matrix, suited, machine)
-                del suited
-            if rest := [x for x in panel if not (machine and x.suits_the_kernel)]:
+            del suited
+            if rest := [x for x in panel if not x.suits(machine)]:
                 matrix = self._add_densely(matrix, rest)
             del rest, panel[:]
         return matrix

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from flatray.backend import Array, backend_of, place_of, to_numpy, wants_static_shapes
+from flatray.blocks import Blocks
 from flatray.lanes import Machine
 from flatray_vmc.optimizers.gram import Gram
 from flatray_vmc.optimizers.parameter_blocks import (
@@ -50,7 +51,7 @@ class Jacobian:
         workspace: int = 2**28,
         weights: np.ndarray | None = None,
         threads: int = 1,
-        machine: Machine | None = None,
+        machine: Machine | Blocks | None = None,
     ) -> None:
         """Takes over `blocks`, the slices of successive batches, whose samples have `weights`.
         Temporaries keep within a few times `workspace` bytes. `threads` and the compiled kernels

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from flatray import blocks
 from flatray.backend import Array, place_of, to_numpy
 from flatray_vmc.execution import Batch, Executor, choose_executor
 from flatray_vmc.execution.chunks import Chunk, Room
@@ -30,6 +31,7 @@ Visit = Callable[[Batch, Chunk, int], np.ndarray]
 _START_ATTEMPTS = 64
 _BETWEEN_CALLBACKS = 4
 _FEWEST_PER_THREAD = 16
+_FILLING = 1024
 _SHORTEST_ON_GPU = 8
 """Shorter chains could not show their autocorrelation or a drift."""
 
@@ -69,8 +71,9 @@ class MarkovChains:
     ) -> None:
         """`psi` comes from `check_space`."""
         self.options, self.space, self.ranks = options, psi.space, world()
-        if not psi.amplitude_place.on_cpu:  # More and shorter chains, until they fill each GPU.
-            filling = options.samples // (self.ranks.size * psi.best_chunk())
+        if not psi.amplitude_place.on_cpu or options.kernels in blocks.KINDS:
+            # More and shorter chains, until they fill each GPU.
+            filling = options.samples // (self.ranks.size * max(_FILLING, psi.best_chunk()))
             preferred_length = min(preferred_length, max(_SHORTEST_ON_GPU, filling))
         self.walkers, self.length = options.layout(preferred_length)
         self.own = self.ranks.share(self.walkers)

@@ -60,7 +60,7 @@ def test_processes_that_start_together_leave_one_whole_file(fresh, count):
     ]
     assert [process.communicate()[0].strip() for process in started] == [b"5.0"] * count
     (file,) = fresh.iterdir()
-    assert processor._read(file.name) is not None
+    assert processor.cache.read(file.name) is not None
 
 
 @pytest.mark.parametrize(

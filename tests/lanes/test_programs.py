@@ -147,6 +147,6 @@ def test_shared_numbers_stay_bound_while_their_arrays_live(monkeypatch):
     for _ in range(3):
         for k, function in enumerate(functions):
             assert lanes.call(function, table, np.ones(1), lanes.machine("float32")) == 2 + k
-    assert len(copies) == 2 * len(functions) and last_program()._bound
+    assert len(copies) == len(functions) and last_program()._bound
     del table
     assert not last_program()._bound

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from flatray.backend import Place, get_backend
-from flatray.lanes.program import Program
+from flatray.lanes import program
 from flatray_vmc import check, memory
-from flatray_vmc.check import speed, tasks
+from flatray_vmc.check import gpu, speed, tasks
 from tests.reference.places import StrictBackend
 from tests.vmc.run.support import cli
 
@@ -20,6 +20,7 @@ from tests.vmc.run.support import cli
 def lines(monkeypatch):
     """What a check of NumPy, and of a backend that is not installed, writes."""
     monkeypatch.setattr(check, "_BACKENDS", ("numpy", "nonesuch"))
+    monkeypatch.setattr(check.blocks, "KINDS", ())
     return []
 
 
@@ -105,11 +106,32 @@ def test_a_wrong_isometry_in_the_fit_is_caught(monkeypatch):
 
 
 def test_a_wrong_compiled_kernel_is_caught(monkeypatch):
-    numbers = Program._numbers
+    packed = program.packed
     monkeypatch.setattr(
-        Program, "_numbers", lambda *x: np.where((y := numbers(*x)) != np.rint(y), 1.001 * y, y)
+        program, "packed", lambda *x: np.where((y := packed(*x)) != np.rint(y), 1.001 * y, y)
     )
     assert sum("amplitudes is off" in fault for fault in check.check_kernels()) == 4
+
+
+@pytest.mark.slow
+def test_a_gpu_is_verified_tuned_and_timed(monkeypatch, tmp_path):
+    from flatray.blocks.machine import best_shapes
+    from tests.reference.gpus import on_nvidia
+
+    small = [gpu.System(x, (2, 2), 2, 2, 8) for x in ("PEPS", "PEPS", "TNF")]
+    monkeypatch.setattr(gpu, "SYSTEMS", small)
+    monkeypatch.setattr(check, "_check_backend", lambda *_: True)
+    monkeypatch.setattr(check, "_gpu_places", lambda: [Place("torch", "float32")])
+    monkeypatch.setenv("FLATRAY_CACHE", str(tmp_path))
+    with on_nvidia():
+        machine, lines = check.blocks.machine("cuda", "float32"), []
+        monkeypatch.setattr(machine, "shapes", machine.shapes)
+        assert check.main_check(lines.append), lines
+    assert (
+        "Kept: {} for small tensors, and {} for large ones.".format(*best_shapes(machine.device))
+        in lines
+    )
+    assert all(float(x) > 0 for row in lines[-3:] for x in row.split("|")[2:5])
 
 
 def test_an_error_is_reported_and_the_rest_goes_on(lines, monkeypatch):

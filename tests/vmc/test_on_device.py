@@ -1,23 +1,22 @@
-"""A step stays on the device, and its captured graphs give NumPy's numbers."""
+"""A step stays on the device, and gives NumPy's numbers."""
 
 import itertools
-from unittest import mock
 
 import numpy as np
 import pytest
 
 import flatray_vmc as fv
-from flatray import replay
 from flatray.backend import Place, get_backend, to_numpy
 from flatray_vmc.driver.plan import plan_steps
+from flatray_vmc.execution import resident
 from flatray_vmc.optimizers import Optimizer
 from flatray_vmc.sampling import MarkovChains, Sampling
 from flatray_vmc.start import random_peps
+from tests.reference.gpus import on_nvidia, opencl, torch_as_gpu
 from tests.vmc import local
 from tests.vmc.states.cases import graph_tensors
 
 pytestmark = [
-    pytest.mark.filterwarnings("error:.*CUDA graph"),
     pytest.mark.filterwarnings("ignore::flatray_vmc.SamplingWarning"),
 ]
 
@@ -54,11 +53,9 @@ def on_torch(psi):
 
 
 @pytest.fixture
-def graphs():
-    from tests.reference.graphs import torch_as_gpu
-
-    with torch_as_gpu() as captured:
-        yield captured
+def gpu():
+    with torch_as_gpu():
+        yield
 
 
 @pytest.mark.parametrize("name", slow_unless("peps"))
@@ -71,7 +68,7 @@ def test_reads_and_uploads_do_not_grow_with_the_lattice(name):
     )
     assert (small.reads, small.uploads) == (large.reads, large.uploads)
     assert large.reads <= 50
-    assert large.launches < large.kernels / 3
+    assert len(small.programs) == len(large.programs)
 
 
 @pytest.mark.parametrize("iterations", [0, pytest.param(8, marks=pytest.mark.slow)])
@@ -80,9 +77,9 @@ def test_nor_with_the_number_of_chunks(iterations):
     from benchmarks.counting import count_step
 
     case = system("exact", (2, 3), "float32")
-    one, many = (count_step(*case, 32, iterations, jumps=True, chunk=size) for size in (32, 5))
+    one, many = (count_step(*case, 32, iterations, True, size, "eager") for size in (32, 5))
     assert (one.reads, one.uploads) == (many.reads, many.uploads)
-    assert many.kernels > 3 * one.kernels
+    assert many.launches > 3 * one.launches
 
 
 def test_sweeps_and_jumps_read_nothing():
@@ -92,9 +89,11 @@ def test_sweeps_and_jumps_read_nothing():
     psi, hamiltonian = system("exact", (2, 3), "float32")
     configs, stream, reads = np.repeat(psi.space.example, 16, 0), Stream(0, Purpose.MEASURE), []
     with counting() as counter:
-        sampler = MarkovChains(psi := on_meta(psi), hamiltonian, Sampling(samples=16), 1)
+        sampler = MarkovChains(
+            psi := on_meta(psi), hamiltonian, Sampling(samples=16, kernels="eager"), 1
+        )
         sampler.fit(sampler.bytes_of(psi), {}, psi)
-        for sweeps in (2, 1, 5):  # The first call checks its graphs.
+        for sweeps in (2, 1, 5):
             counter.restart()
             sampler.advance(psi, configs, stream, range(1), sweeps=sweeps)
             reads.append(counter.counts.reads)
@@ -160,40 +159,51 @@ def assert_as_on_numpy(psi, hamiltonian, **options):
 
 
 @pytest.mark.parametrize("name", slow_unless("exact"))
-def test_replayed_steps_equal_those_on_numpy(name, graphs):
+def test_eager_steps_equal_those_on_numpy(name, gpu):
     assert_as_on_numpy(*system(name, (4, 4) if name in ("peps", "tnf") else (2, 3)))
-    assert len(graphs) >= 4
-    # A real graph knows only addresses, so all that it reads must be kept alive.
-    own = [x for x in replay._graphs.values() if x]
-    kept = {x.untyped_storage().data_ptr() for g in own for x in (*g.inputs, *g.constants)}
-    assert {at for graph in graphs for at in graph.borrowed} <= kept
+
+
+@pytest.mark.parametrize("dtype", ["float64", pytest.param("complex128", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", [*ANSATZES, "deep"])
+def test_steps_on_the_gpu_s_kernel_equal_those_on_the_cpu(name, dtype, monkeypatch):
+    machine = opencl()
+    psi, H = system(
+        "nn-peps" if name == "deep" else name, (4, 4) if name in ("peps", "tnf") else (2, 3), dtype
+    )
+    if name == "deep":
+        psi = fv.NeuralPEPS.from_peps(psi.peps, layers=3, channels=64)
+        assert psi.screening_state
+    launches, launch = [], machine.device.launch
+    monkeypatch.setattr(machine.device, "launch", lambda *x: launches.append(0) or launch(*x))
+    for a, b in zip(optimised(psi, H, kernels="opencl"), optimised(psi, H), strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-6, atol=1e-6)
+    assert launches
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ANSATZES)
+def test_and_so_do_those_that_stay_on_it(name):
+    with on_nvidia() as driver:
+        assert_as_on_numpy(*system(name, (4, 4) if name in ("peps", "tnf") else (2, 3)))
+    assert driver.launches
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("solver", ["samples", "parameters", "iterative"])
 @pytest.mark.parametrize("name", ["nn-peps", "jastrow"])
-def test_stacked_slices_of_a_complex_state(name, solver, graphs):
+def test_stacked_slices_of_a_complex_state(name, solver, gpu):
     assert_as_on_numpy(*system(name, (2, 3), "complex128"), solver=solver, method="march")
 
 
-@pytest.mark.slow
-def test_a_long_walk_is_captured_by_rows(graphs, monkeypatch):
-    monkeypatch.setattr(replay, "MOST_PARTS", 3)
-    assert_as_on_numpy(*system("tnf", (4, 4)))
-    assert "_absorbed" in {key[0].__name__ for key, x in replay._graphs.items() if x}
-    assert max(len(x.kernels) for x in graphs) < 3000
-
-
-def test_a_measurement_equals_that_on_numpy(graphs):
+def test_a_measurement_equals_that_on_numpy(gpu):
     psi, hamiltonian = system("exact", (2, 3))
     options = {"samples": 16, "walkers": 8, "burn_in": 1}
     found, expected = (fv.measure(x, hamiltonian, **options).mean for x in (on_torch(psi), psi))
-    assert graphs
     assert found == pytest.approx(expected, abs=1e-9)
 
 
 @pytest.mark.parametrize("name", slow_unless("exact"))
-def test_walkers_in_pieces_give_the_steps_of_numpy(name, graphs):
+def test_walkers_in_pieces_give_the_steps_of_numpy(name, gpu):
     """Eight walkers in pieces of three, of which the last two overlap."""
     from benchmarks.counting import chunks_of
 
@@ -205,7 +215,7 @@ def test_walkers_in_pieces_give_the_steps_of_numpy(name, graphs):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Memory ran out")
 @pytest.mark.parametrize("trouble", [None, "few fit", "memory runs out", "also between pieces"])
-def test_and_its_measurement(trouble, graphs, monkeypatch):
+def test_and_its_measurement(trouble, gpu, monkeypatch):
     import torch
 
     from benchmarks.counting import chunks_of
@@ -213,7 +223,7 @@ def test_and_its_measurement(trouble, graphs, monkeypatch):
     from flatray_vmc.physics.connections import Connector
 
     psi, hamiltonian = system("peps", (4, 4))
-    o, joined, call = fv.SiteOperators(psi.space), Chunking._joined, replay.call
+    o, joined, call = fv.SiteOperators(psi.space), Chunking._joined, resident.from_the_start
     options = {"samples": 28, "walkers": 14, "burn_in": 1}
     options["observables"] = {**fv.observables.build(psi.space, "density"), "hop": o.hop(0, 9)}
 
@@ -226,10 +236,10 @@ def test_and_its_measurement(trouble, graphs, monkeypatch):
         self.together = 3
         return joined(self)
 
-    def memory_runs_out(function, like, task, *args):
-        if task.__name__ == "_evaluated" and len(args[-1][0]) > 2:
+    def memory_runs_out(shared, rows):
+        if shared[0].__name__ == "_evaluated" and len(rows[0]) > 2:
             raise torch.OutOfMemoryError("CUDA out of memory")
-        return call(function, like, task, *args)
+        return call(shared, rows)
 
     def short_diagonal(self, configs, diagonal=Connector.diagonal):
         if len(configs) > 2:
@@ -240,17 +250,16 @@ def test_and_its_measurement(trouble, graphs, monkeypatch):
     if trouble == "few fit":
         monkeypatch.setattr(Chunking, "_joined", few_fit)
     elif trouble == "memory runs out":
-        monkeypatch.setattr(replay, "call", memory_runs_out)
+        monkeypatch.setattr(resident, "from_the_start", memory_runs_out)
     elif trouble:
         monkeypatch.setattr(Connector, "diagonal", short_diagonal)
     with chunks_of(psi, 4):
         np.testing.assert_allclose(numbers(on_torch(psi)), expected, rtol=1e-6, atol=1e-6)
 
 
-def test_parameters_that_torch_differentiates_come_in_pieces_too(graphs, monkeypatch):
+def test_parameters_that_torch_differentiates_come_in_pieces_too(gpu, monkeypatch):
     import torch
 
-    monkeypatch.setenv("FLATRAY_CAPTURE", "0")
     psi = system("exact", (2, 3))[0]
     own = psi.with_parameters(torch.nn.Parameter(torch.tensor(psi.parameters)))
     batch = local.batch(own, configs := psi.space.enumerate()[:8], size=3)
@@ -272,31 +281,7 @@ def test_an_exchange_keeps_the_numbers_if_its_draws_round_up_to_one():
         assert space.contains(new).all()
 
 
-def _raising(run, x):
-    raise RuntimeError("operation not permitted when stream is capturing")
-
-
-def _hollow(run, x):
-    arrays, structure = run()
-    return (arrays, structure), ([x * 0 - 7 for x in arrays], structure), lambda: None
-
-
-@pytest.mark.parametrize(("capture", "cause"), [(_raising, "permitted"), (_hollow, "other num")])
-@pytest.mark.slow
-def test_a_capture_that_fails_costs_only_a_warning(graphs, monkeypatch, capture, cause):
-    with monkeypatch.context() as patch, pytest.warns(RuntimeWarning, match=cause) as caught:
-        patch.setattr(get_backend("torch"), "capture", capture)
-        assert_as_on_numpy(*system("exact", (2, 3)))
-    assert len(caught) == 1
-
-
-def test_capture_can_be_switched_off(graphs, monkeypatch):
-    monkeypatch.setenv("FLATRAY_CAPTURE", "0")
-    assert_as_on_numpy(*system("exact", (2, 3)))
-    assert not graphs
-
-
-def test_a_measurement_on_a_gpu_has_more_and_shorter_chains(graphs):
+def test_a_measurement_on_a_gpu_has_more_and_shorter_chains(gpu):
     psi, hamiltonian = system("exact", (2, 3))
     samplers = (
         MarkovChains(x, hamiltonian, Sampling(samples=4096), 32) for x in (psi, on_torch(psi))
@@ -335,7 +320,7 @@ def test_large_networks_leave_room_for_large_chunks(network, memory):
 @pytest.mark.parametrize(
     ("on_nodes", "piece", "again"), [(3, 40, [16]), (20, 40, [40]), (20, 18, [18, 16])]
 )
-def test_samples_on_nodes_are_those_of_numpy(on_nodes, piece, again, graphs, monkeypatch):
+def test_samples_on_nodes_are_those_of_numpy(on_nodes, piece, again, gpu, monkeypatch):
     """A few are evaluated again in a small batch, and many in whole pieces."""
     from flatray_vmc.sampling.blur import Blur
     from flatray_vmc.sampling.local import LocalValues
@@ -371,41 +356,24 @@ def test_the_fit_can_avoid_double_precision(monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_check_of_a_gpu_replays_graphs(graphs):
+def test_the_check_of_a_gpu(gpu):
     from flatray_vmc.check import check_place
 
     assert check_place("torch") == []
-    assert len(graphs) > 10
 
 
-def _doubled(x):
-    return 2 * x
-
-
-def test_a_graph_from_inference_mode_replays_outside_it(graphs):
+def test_products_on_a_gpu_keep_all_their_digits(monkeypatch):
     import torch
 
-    with torch.inference_mode():
-        for _ in range(2):
-            replay.call(_doubled, x := torch.ones(3), x)
-    x = torch.arange(3.0)
-    assert replay.call(_doubled, x, x).tolist() == [0, 2, 4]
-    assert len(graphs) == 1
+    from benchmarks.counting import Counter
 
+    class Watching(Counter):
+        def __torch_dispatch__(self, func, *rest):
+            seen.append(settings.fp32_precision)
+            return super().__torch_dispatch__(func, *rest)
 
-def test_the_calls_of_a_real_capture_come_in_the_order_that_torch_asks_for(monkeypatch):
-    import torch
-
-    from flatray.backend import on_torch
-
-    cuda = mock.create_autospec(torch.cuda)
-    cuda.graph.return_value, cuda.device.return_value = mock.MagicMock(), mock.MagicMock()
-    cuda.Stream.return_value = cuda.current_stream.return_value = mock.Mock()
-    cuda.attach_mock(mock.Mock(), "clear")
-    cuda.attach_mock(mock.Mock(), "run")
-    monkeypatch.setattr(torch, "cuda", cuda)
-    monkeypatch.setattr(torch._C, "_cuda_clearCublasWorkspaces", cuda.clear, raising=False)
-    monkeypatch.setattr(on_torch, "_for_graphs", on_torch._for_graphs.__wrapped__)
-    get_backend("torch").capture(cuda.run, torch.ones(1))
-    order = [name for name, *_ in cuda.method_calls if name in ("stream", "run", "clear", "graph")]
-    assert order == ["stream", "run", "clear", "graph", "run", "clear"]
+    settings, seen, x = torch.backends.cuda.matmul, [], torch.ones(2, 2, device="meta")
+    monkeypatch.setattr(settings, "fp32_precision", "tf32")
+    with Watching():
+        get_backend("torch").matmul(x, x)
+    assert (seen, settings.fp32_precision) == (["ieee"], "tf32")

@@ -12,11 +12,13 @@ from flatray.backend import to_numpy
 from flatray.lanes import program
 from flatray_vmc.execution import Batch, Executor, choose_executor
 from flatray_vmc.execution.compiled import Compiled, say_once
+from flatray_vmc.execution.on_blocks import OnBlocks, ResidentOnBlocks
 from flatray_vmc.execution.resident import Resident
 from flatray_vmc.memory import MemoryBudgetError
 from flatray_vmc.sampling.local import LocalValues
 from flatray_vmc.sampling.moves import MetropolisRule
 from flatray_vmc.start import random_peps
+from tests.reference.gpus import on_nvidia, opencl, torch_as_gpu
 from tests.vmc.states.cases import amplitudes, case, dense_derivatives, moved, random_configs
 
 KINDS = {
@@ -24,8 +26,12 @@ KINDS = {
     "torch": ("torch", "eager", Executor),
     "lanes": ("numpy", "compiled", Compiled),
     "lanes for torch": ("torch", "auto", Compiled),
-    "graphs": ("torch", "auto", Resident),
+    "another gpu": ("torch", "auto", Resident),
     "jax": ("jax", "eager", Resident),
+    "opencl": ("numpy", "opencl", OnBlocks),
+    "opencl for torch": ("torch", "opencl", OnBlocks),
+    "cuda": ("torch", "auto", ResidentOnBlocks),
+    "cuda for jax": ("jax", "cuda", ResidentOnBlocks),
 }
 
 
@@ -37,10 +43,8 @@ def state():
     return random_peps(hubbard().space, bond_dim=2, dtype="float64")
 
 
-@pytest.fixture(params=[pytest.param(x, marks=[pytest.mark.slow] * (x == "jax")) for x in KINDS])
+@pytest.fixture(params=[pytest.param(x, marks=[pytest.mark.slow] * ("jax" in x)) for x in KINDS])
 def batch_of(request):
-    from tests.reference.graphs import torch_as_gpu
-
     backend, kernels, kind = KINDS[request.param]
 
     def make(psi, configs):
@@ -48,7 +52,11 @@ def batch_of(request):
         assert type(executor) is kind
         return Batch(executor, configs, size=4)
 
-    with torch_as_gpu() if request.param == "graphs" else contextlib.nullcontext():
+    with contextlib.ExitStack() as stack:
+        if kind is OnBlocks:
+            opencl()
+        elif kind is ResidentOnBlocks or "gpu" in request.param:
+            stack.enter_context(torch_as_gpu() if kind is Resident else on_nvidia(backend))
         yield make
 
 

@@ -94,7 +94,7 @@ def traffic(_):
 
 def devices(_):
     """Vectors and matrices on a device go through the host, or to MPI as they are."""
-    from tests.reference.graphs import torch_as_gpu
+    from tests.reference.gpus import torch_as_gpu
 
     ranks, psi = world(), jastrow(neural(H, 2))
     ranks.message_limit, there = 640, moved(psi, "torch")
