@@ -1,4 +1,4 @@
-"""Counting what a step would ask of a GPU, on torch's meta device, which has shapes but no numbers."""
+"""Counting what a step would ask of a GPU, on torch's meta device, which has no numbers."""
 
 import contextlib
 import functools

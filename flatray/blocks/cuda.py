@@ -86,16 +86,9 @@ class CudaDevice(Device):
     def __init__(self, number: int) -> None:
         self._cu = cu = _libraries()[0]
         device, self._stream = _checked(cu.cuDeviceGet(number)), 0
-        self.units, major, minor = (
-            _checked(
-                cu.cuDeviceGetAttribute(cu.CUdevice_attribute[f"CU_DEVICE_ATTRIBUTE_{x}"], device)
-            )
-            for x in (
-                "MULTIPROCESSOR_COUNT",
-                "COMPUTE_CAPABILITY_MAJOR",
-                "COMPUTE_CAPABILITY_MINOR",
-            )
-        )
+        names = "MULTIPROCESSOR_COUNT", "COMPUTE_CAPABILITY_MAJOR", "COMPUTE_CAPABILITY_MINOR"
+        keys = (getattr(cu.CUdevice_attribute, f"CU_DEVICE_ATTRIBUTE_{x}") for x in names)
+        self.units, major, minor = (_checked(cu.cuDeviceGetAttribute(x, device)) for x in keys)
         self._architecture = 10 * major + minor
         self.name = _checked(cu.cuDeviceGetName(256, device)).partition(b"\0")[0].decode()
         self.memory = self.largest_buffer = _checked(cu.cuDeviceTotalMem(device))

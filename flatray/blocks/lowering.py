@@ -4,7 +4,7 @@ import functools
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -96,7 +96,7 @@ class _Lowering(Tables):
             if name == "linear":
                 what, at = self._linear(*ats), shared.at
             else:
-                what = self._rows(name, detail[1], *ats, shared.at)
+                what = self._rows(name, detail[1], ats[0], ats[1], shared.at)
                 at = shared.at.derive("sorted", _by_first_row)
             what = what._replace(sizes=(*what.sizes, self.in_pool(shared.buffer, at)))
             addresses = addresses[0], 0, addresses[1]
@@ -197,7 +197,7 @@ class _Lowering(Tables):
 
     @once
     def _product(self, out: Pattern, a: Pattern, b: Pattern) -> Instruction:
-        (rows, in_a), (columns, in_b) = (split(x) or () for x in (a, b))
+        (rows, in_a), (columns, in_b) = (cast(Any, split(x)) for x in (a, b))
         count, m, n, depth = sizes = *rows.shape, columns.shape[1], in_a.shape[1]
         table = self.add(np.hstack([rows, columns, in_a, in_b, out.array.reshape(count, -1)]))
         work, workers = count * m * n * depth, self._workers

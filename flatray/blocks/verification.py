@@ -40,7 +40,7 @@ def every_instruction(shared: Any, batched: Any) -> list[Any]:
             xp.log(xp.sqrt(abs(y) + 1)),
             xp.where(y < 0, y, 2),
         ]
-        found += [n // 7, n % -5, n & 6, n | 9, n ^ 5, n == 3, n != 4, n <= 9, n - 2]
+        found += [n // 7, n % -5, n & 6, n | 9, n ^ 5, n == 3, n != 4, (n <= 9) | (y > 0), n - 2]
     return found
 
 

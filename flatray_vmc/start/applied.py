@@ -1,5 +1,7 @@
 """One-site operators, applied to the tensors of a network. That is exact, and keeps its bonds."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 

@@ -119,7 +119,9 @@ def test_each_rank_takes_its_own_device(fresh, monkeypatch):
 )
 def test_a_bad_gpu_is_named_and_auto_goes_on(change, message, fresh, monkeypatch):
     if not change:
-        monkeypatch.setattr(machines, "source", lambda *_: "int f() { return nonesuch; }")
+        monkeypatch.setattr(
+            machines, "source", lambda *_: "__device__ int f() { return nonesuch; }"
+        )
     with on_nvidia() as driver:
         vars(driver).update(change)
         with pytest.raises(ValueError, match=f"kernels='cuda' cannot run.*{message}"):
@@ -136,7 +138,7 @@ def test_without_drivers_the_command_says_what_to_install(tmp_path):
     hidden = {"OCL_ICD_VENDORS": str(tmp_path), "CUDA_VISIBLE_DEVICES": ""}
     command = [sys.executable, "-c", code, tmp_path / "out"]
     done = subprocess.run(command, capture_output=True, text=True, env=os.environ | hidden)
-    assert done.stdout.split() == ["2", "2"], done.stdout + done.stderr
+    assert done.stdout.splitlines()[1::2] == ["2", "2"], done.stdout + done.stderr
     assert "NVIDIA's driver" in done.stderr and "no OpenCL driver" in done.stderr
     assert not (tmp_path / "out").exists()
 

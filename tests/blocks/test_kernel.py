@@ -1,19 +1,13 @@
 """The GPU's kernel under OpenCL, held to all that the CPU's kernels are held to."""
 
 # ruff: noqa: F401
-import functools
-import itertools
-import os
-import shutil
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 
 from flatray import blocks, lanes
-from flatray.blocks import lowering, verification
+from flatray.blocks import verification
 from flatray.blocks.source import OPERATIONS
+from flatray.lanes import namespace as xp
 from flatray.lanes import program
 from tests.lanes.test_operations import (
     normal,
@@ -35,7 +29,7 @@ from tests.lanes.test_programs import (
     test_large_floats_have_remainders,
     test_many_random_programs,
 )
-from tests.reference.gpus import lacking, opencl
+from tests.reference.gpus import opencl
 
 SHAPES = [(4, 64), *(pytest.param(x, marks=pytest.mark.slow) for x in [(1, 1), (1, 256), (8, 32)])]
 
@@ -61,7 +55,7 @@ def test_staged_products(shape, dtype, m, k, n):
     rng, machine = np.random.default_rng(0), opencl(np.finfo(dtype).dtype.name, shape)
     a, b = normal(rng, dtype, 5, 2, m, k), normal(rng, dtype, 5, 2, n, k)
     found = blocks.call(
-        lambda _, x: x[0] @ lanes.namespace.matrix_transpose(x[1]), (), (a, b), machine
+        lambda _, x: xp.matmul(x[0], xp.matrix_transpose(x[1])), (), (a, b), machine
     )
     code = next(reversed(program._programs.values())).for_blocks.code
     assert OPERATIONS.index("staged_product") in code[:, 0]
@@ -75,7 +69,7 @@ def test_a_basis_of_columns_that_are_graded_or_dependent(shape, dtype, m):
     x = normal(rng, dtype, 6, m, 8) * 10.0 ** -np.arange(8, dtype="float32")
     x = x @ normal(rng, dtype, 6, 8, 8)
     x[1, :, 3], x[2, 2:], x[3], x[4] = x[1, :, 1], 0, 1, x[4] * 1e-25
-    q = blocks.call(lambda _, x: lanes.namespace.basis(x), (), x, opencl("float32", shape))
+    q = blocks.call(lambda _, x: xp.basis(x), (), x, opencl("float32", shape))
     gram = q.conj().mT @ q
     np.testing.assert_allclose(gram, np.rint(gram.real) * np.eye(8), atol=3e-6)
     sizes = abs(x).max(axis=(1, 2), keepdims=True)
@@ -106,5 +100,5 @@ def test_short_launches_and_little_memory_change_no_bit(shape, monkeypatch):
     assert len({x[1] for x in launches}) == -(-9 // shape[0])
     assert len({x[3] for x in launches}) == len(lowered.phases)
     monkeypatch.setattr(machine.device, "memory", 2**10)
-    with pytest.raises(MemoryError, match="too little memory.*Lower chi"):
+    with pytest.raises(MemoryError, match=r"too little memory.*Lower chi"):
         blocks.call(*given)

@@ -1,7 +1,7 @@
 """A fake libcuda, under NVIDIA's real Python bindings and compiler.
 
-Its memory is the host's. It holds each launch to the signature of the compiled kernel, and then runs
-the same source under OpenCL. A few lines of C lead the bindings to these methods.
+Its memory is the host's. It holds each launch to the signature of the compiled kernel, and then
+runs the same source under OpenCL. A few lines of C lead the bindings to these methods.
 """
 
 import contextlib
@@ -26,7 +26,7 @@ machines = importlib.import_module("flatray.blocks.machine")
 
 SHIM = """
 void *(*find)(const char *);
-int cuGetProcAddress_v2(const char *name, void **to, int version, unsigned long long flags, int *s) {
+int cuGetProcAddress_v2(const char *name, void **to, int version, unsigned long long how, int *s) {
     *to = find(name);
     if (s) *s = !*to;
     return 0;
@@ -178,7 +178,7 @@ class Driver:
         }
         device = opencl().device
         buffers = {x: device.upload(array) for x, array in memory.items()}
-        kernel = _built(source)[name]
+        kernel = _built(device, source)[name]
         given = [buffers[x] for x in addresses], values[len(addresses) :]
         assert kernel.get_info(cl.kernel_info.NUM_ARGS) == len(bits)
         device.launch(kernel, blocks, threads, *given)
@@ -187,8 +187,8 @@ class Driver:
 
 
 @functools.cache
-def _built(source):
-    return opencl().device.build(source)
+def _built(device, source):
+    return device.build(source)
 
 
 @functools.cache

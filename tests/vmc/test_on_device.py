@@ -362,7 +362,7 @@ def test_the_check_of_a_gpu(gpu):
     assert check_place("torch") == []
 
 
-def test_products_on_a_gpu_keep_all_their_digits(monkeypatch):
+def test_products_on_a_gpu_keep_all_their_digits():
     import torch
 
     from benchmarks.counting import Counter
@@ -373,7 +373,10 @@ def test_products_on_a_gpu_keep_all_their_digits(monkeypatch):
             return super().__torch_dispatch__(func, *rest)
 
     settings, seen, x = torch.backends.cuda.matmul, [], torch.ones(2, 2, device="meta")
-    monkeypatch.setattr(settings, "fp32_precision", "tf32")
-    with Watching():
-        get_backend("torch").matmul(x, x)
-    assert (seen, settings.fp32_precision) == (["ieee"], "tf32")
+    before, settings.fp32_precision = settings.fp32_precision, "tf32"
+    try:
+        with Watching():
+            get_backend("torch").matmul(x, x)
+        assert (seen, settings.fp32_precision) == (["ieee"], "tf32")
+    finally:
+        settings.fp32_precision = before

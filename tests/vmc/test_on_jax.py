@@ -1,6 +1,5 @@
 """Walks on JAX's own kernels."""
 
-
 import numpy as np
 import pytest
 

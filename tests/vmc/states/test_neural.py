@@ -1,5 +1,6 @@
 """The NN-fPEPS: its network against a plain one, its start, and users' own corrections."""
 
+import contextlib
 import warnings
 
 import numpy as np
@@ -54,9 +55,8 @@ def plain_corrections(psi, config):
         x = np.zeros((lattice.n_sites, net.channels)) + bias
         for site, (r, c) in enumerate(np.ndindex(lattice.shape)):
             for down, right in np.ndindex(side, side):
-                if (
-                    other := lattice._find(r + down - side // 2, c + right - side // 2)
-                ) is not None:
+                with contextlib.suppress(ValueError):  # Beyond an open edge
+                    other = lattice.site(r + down - side // 2, c + right - side // 2)
                     x[site] += h[other] @ kernel[down, right]
         x = x / (1 + np.exp(-1.702 * x))
         h = h + x / np.sqrt(net.layers) if layer else x

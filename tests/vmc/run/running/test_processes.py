@@ -15,6 +15,7 @@ from pathlib import Path
 import pytest
 
 import flatray_vmc as fv
+from tests.reference.gpus import opencl
 from tests.vmc.run.launch import launch
 from tests.vmc.run.support import (
     EVERY_PHASE,
@@ -291,3 +292,20 @@ def test_copies_from_a_foreign_launcher_write_nothing(tiny, tmp_path, monkeypatc
     done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE)
     assert done.returncode == 2 and "launcher" in done.stderr
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_a_run_on_opencl_is_killed_and_goes_on_there_and_on_the_cpu(tiny, tmp_path, ranks):
+    opencl()
+    options = "compute.dtype=float64", "compute.checkpoint_interval=0"
+    run(tiny, whole := tmp_path / "whole", *options)
+    launcher = [Path(sys.executable).with_name("mpiexec"), "-n", "2"] * (ranks - 1)
+    for mishap, status in (("SIGKILL 1", -signal.SIGKILL), ("SIGTERM 3", 75)):
+        words = [mishap, "run", tiny, "--out", tmp_path / "cut", "--set", "compute.kernels=opencl"]
+        command = [*launcher, sys.executable, "-m", "tests.vmc.run.launch", *words, *options]
+        done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=PATIENCE)
+        assert "opencl kernels" in done.stdout and done.returncode
+        assert ranks > 1 or done.returncode == status, done.stderr
+    assert "after step 4" in run(tiny, tmp_path / "cut", *options).out
+    found, expected = ([x["energy"] for x in log(x)] for x in (tmp_path / "cut", whole))
+    assert found == pytest.approx(expected, abs=1e-7)

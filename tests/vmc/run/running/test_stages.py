@@ -187,9 +187,9 @@ def test_a_start_keeps_the_wrappers_that_are_asked_for(tiny, whole, tmp_path):
     start = [f"start.from={whole}", "state.bond_dim=4", "state.ansatz=nn-peps", "optimize.steps=0"]
     keep = ["state.jastrow=true", "state.symmetrize=reflect_columns reflect_rows"]
     assert not run(tiny, tmp_path / "same", *start, *keep).err
-    np.testing.assert_array_equal(
-        amplitudes(fv.load(tmp_path / "same")), amplitudes(fv.load(whole))
-    )
+    # The images are summed in the order of their names, which is another here.
+    found, expected = (amplitudes(fv.load(x)) for x in (tmp_path / "same", whole))
+    np.testing.assert_array_max_ulp(found, expected)
     err = run(tiny, tmp_path / "bare", *start).err
     assert "drops its Jastrow" in err and "drops its projection" in err
     assert fv.load(tmp_path / "bare").ansatz == "nn-peps"
