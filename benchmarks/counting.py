@@ -26,7 +26,7 @@ class Counts:
     launches: int = 0
     """Of the array library's kernels and of ours."""
     programs: list = field(default_factory=list)
-    """Those that our kernel ran."""
+    """Those that our kernel ran, with their samples."""
 
 
 def tensors_in(x):
@@ -116,7 +116,7 @@ def counting():
     machine = functools.cache(functools.partial(blocks.Blocks, CountingDevice(counter)))
 
     def noted(machine, program, *rest):
-        counter.counts.programs.append(program)
+        counter.counts.programs.append((program, len(rest[-1])))
         machine._rate = np.inf  # So that no launch is cut short.
         return run(machine, program, *rest)
 
@@ -148,15 +148,21 @@ def chunks_of(psi, size):
 
 
 def count_step(psi, hamiltonian, samples, iterations=0, jumps=False, chunk=None, kernels="auto"):
-    """Once its tables are on the device, by the direct solver or with so many iterations."""
+    """Once its tables are on the device, by the direct solver or with so many iterations.
+
+    The sweeps take the state's own chi.
+    """
     sampling = Sampling(samples=samples, kernels=kernels)
     optimizer = Optimizer(solver="iterative" if iterations else "samples")
     with (
         counting() as counter,
         mock.patch.object(solvers, "MAX_ITERATIONS", iterations),
         chunks_of(psi, chunk),
+        mock.patch.object(type(psi), "cheaper_chis", ()),
     ):
-        stepper = Stepper(on_meta(psi), hamiltonian, sampling, optimizer)
+        stepper = Stepper(
+            on_meta(psi), hamiltonian, sampling, optimizer
+        )
         for _ in range(2):
             stepper.steps = 8 if jumps else 1
             stepper.configs = np.repeat(psi.space.example, samples, 0)

@@ -21,13 +21,12 @@ def row(ansatz, system, samples):
     psi = random_peps(hamiltonian.space, bond_dim=system.bond_dim, chi=system.chi, dtype="float32")
     psi = fv.TNF.from_peps(psi, chi=system.chi) if ansatz == "TNF" else psi
     counts = count_step(psi, hamiltonian, samples)
-    sweep, _, evaluation = counts.programs[:3]
-    work = sweep.multiply_adds.sum() + evaluation.multiply_adds.sum()
+    work = sum(x.multiply_adds.sum() * count for x, count in counts.programs)
     return {
         "system": f"{ansatz} {system}",
-        "our launches": len(counts.programs),
-        **{name: getattr(counts, name) for name in ("launches", "reads", "uploads")},
-        "barriers in a sweep": sweep.barriers,
-        "million multiply-adds per sample": work / 1e6,
-        "per number read": work / (sweep.global_reads + evaluation.global_reads),
+        "launches of ours": len(counts.programs),
+        "with torch's": counts.launches,
+        "barriers in a sweep": counts.programs[0][0].barriers,
+        "million multiply-adds per sample": work / samples / 1e6,
+        "per number read": work / sum(x.global_reads * count for x, count in counts.programs),
     }

@@ -237,17 +237,8 @@ class Matrix:
             row = {"batch": batch, "compiled": per_amplitude(system.state(), configs)}
             yield row | {k: per_amplitude(psi, configs, "eager") for k, psi in states.items()}
 
-    def jax_steps(self):
-        """Milliseconds per sample of a step on JAX, as it runs by default and on its own kernels"""
-        for system, samples in {} if self.quick else STEPS.items():
-            row = {"system": system, "samples": samples}
-            row["eager NumPy"] = per_sample(system, system.state(), samples, "eager")
-            for name, kernels in (("JAX", "auto"), ("eager JAX", "eager")):
-                row[name] = per_sample(system, system.state("jax"), samples, kernels)
-            yield row
-
     def device(self):
-        """A step on one GPU: counts, and a projection for an A100"""
+        """What a step asks of one GPU, counted without one"""
         import device
 
         return itertools.starmap(device.row, device.QUICK if self.quick else device.CASES)
@@ -282,7 +273,6 @@ SECTIONS = (
     "tnf_batches",
     "peps_batches",
     "amplitude_batches",
-    "jax_steps",
     "device",
     "jax_jit",
     "torch_compile",

@@ -8,7 +8,7 @@
 // An instruction that needs several takes several turns of that loop.
 
 #ifdef __CUDACC__
-#define KERNEL(threads) extern "C" __global__ __launch_bounds__(threads, 2)
+#define KERNEL(threads) extern "C" __global__ __launch_bounds__(threads, sizeof(real) == 4 ? 2 : 1)
 #define INLINE __device__ __forceinline__
 #define GLOBAL
 #define LOCAL

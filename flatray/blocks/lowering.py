@@ -205,7 +205,8 @@ class _Lowering(Tables):
         def reads(height: int, width: int) -> int:
             return count * _cover(m, height) * _cover(n, width) * (height + width) * depth
 
-        if m * n * depth >= LARGE and min(m, n) >= 8:
+        # Many workers would otherwise each take a single entry, and read two numbers per term.
+        if m * n * depth * max(workers, 64) >= 64 * LARGE and min(m, n) >= 4:
             grids = (
                 (min(workers >> k, _cover(m, 4)), min(1 << k, _cover(n, 4)))
                 for k in range(workers.bit_length())

@@ -40,7 +40,7 @@ def every_instruction(shared: Any, batched: Any) -> list[Any]:
             xp.log(xp.sqrt(abs(y) + 1)),
             xp.where(y < 0, y, 2),
         ]
-        found += [n // 7, n % -5, n & 6, n | 9, n ^ 5, n == 3, n != 4, (n <= 9) | (y > 0), n - 2]
+        found += [n // 7, n % -5, n & 6, n | 9, n ^ 5, n == 3, n != 4, (n <= 9) | (n > 50), n - 2]
     return found
 
 
@@ -51,7 +51,7 @@ def arguments(dtype: str, samples: int = _SAMPLES) -> tuple[Any, Any]:
         return rng.normal(size=shape).astype(dtype)
 
     z, k = normal(samples, 9, 3) + 1j * normal(samples, 9, 3), rng.integers(-99, 99, (samples, 6))
-    return (normal(7, 6), normal(7, 9)), (normal(samples, 35, 35), normal(samples, 600, 2), z, k)
+    return (normal(7, 6), normal(7, 9)), (normal(samples, 35, 35), normal(samples, 2100, 4), z, k)
 
 
 def _largest_error(machine: Blocks) -> float:

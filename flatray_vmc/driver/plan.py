@@ -99,7 +99,8 @@ def plan_steps(psi: State, sampler: MarkovChains, optimizer: Optimizer) -> Plan:
     useful = max(
         jacobian, sampler.most * sampler.length * parameters * wide * (solver == "parameters")
     )
-    workspace = max(smallest, min(2**28, max(useful, 2**21), spare(matrix) // (2 * _TEMPORARIES)))
+    useful = max(useful, 2**21 if on_cpu else 2**28)  # On a GPU, fewer tiles are fewer launches.
+    workspace = max(smallest, min(2**28, useful, spare(matrix) // (2 * _TEMPORARIES)))
     needs |= placed(matrix)
     needs["the solver's workspace: lower `samples` or bond_dim"] = OnBoth(_TEMPORARIES * workspace)
     sampler.fit(per_walker, needs, psi)

@@ -130,7 +130,10 @@ class PEPS(NetworkState):
 
     @cached_property
     def working_dtype(self) -> str:
-        return working_dtype(self.slices(), self.recipe)
+        backend = backend_of(self.parameters)
+        on_gpu = not (self.amplitude_place.on_cpu or backend.is_traced(self.parameters))
+        own = self.on_host if on_gpu and backend.has_double else self  # One copy, and no launch
+        return working_dtype(own.slices(), self.recipe)
 
     def site_tables(self, dtype: str) -> SiteTables:
         if dtype not in self._tables:
