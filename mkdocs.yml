@@ -79,6 +79,7 @@ nav:
       - run-file.md
       - files.md
       - clusters.md
+      - gpus.md
   - Flat arrays:
       - arrays.md
       - linalg.md

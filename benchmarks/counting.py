@@ -160,9 +160,7 @@ def count_step(psi, hamiltonian, samples, iterations=0, jumps=False, chunk=None,
         chunks_of(psi, chunk),
         mock.patch.object(type(psi), "cheaper_chis", ()),
     ):
-        stepper = Stepper(
-            on_meta(psi), hamiltonian, sampling, optimizer
-        )
+        stepper = Stepper(on_meta(psi), hamiltonian, sampling, optimizer)
         for _ in range(2):
             stepper.steps = 8 if jumps else 1
             stepper.configs = np.repeat(psi.space.example, samples, 0)

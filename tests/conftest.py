@@ -21,6 +21,9 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+if sys.platform == "win32":  # These send POSIX signals, and start MPI ranks.
+    collect_ignore = ["slurm", "vmc/parallel/test_ranks.py", "vmc/run/running/test_processes.py"]
+
 
 @pytest.fixture(scope="session", params=["numpy", "torch", "jax"])
 def backend(request):

@@ -26,6 +26,11 @@ def choose_executor(psi: State, kernels: str, fitting: int | None = None) -> Exe
     gpu, precision = backend_of(psi.parameters).cuda_device(psi.parameters), psi.working_dtype
     precision = np.finfo(precision).dtype.name
     is_program = not psi.unrecordable and psi.screening_state is None
+    if str(psi.amplitude_place.device).startswith("mps"):
+        raise ValueError(
+            "torch has no double precision on Apple's GPU, which the statistics need. Keep the "
+            "state on the CPU, and use kernels='opencl' for that GPU."
+        )
     error: type[ValueError] = ValueError
     advice = "Use kernels='auto'."
     if kernels == "eager":

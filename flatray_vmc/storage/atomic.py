@@ -5,6 +5,7 @@ import os
 import re
 import secrets
 import socket
+import time
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,6 +14,7 @@ from typing import BinaryIO
 import psutil
 
 _PARTIAL = ".flatray-partial"
+_ATTEMPTS, _PATIENCE = 9, 0.01
 _WRITER = re.compile(r"\.([0-9a-f]{8})-(\d{1,9})-[0-9a-f]+" + re.escape(_PARTIAL))
 
 
@@ -30,14 +32,26 @@ def replacing(path: Path, previous: Path | None = None) -> Iterator[BinaryIO]:
             file.flush()
             os.fsync(file.fileno())
         if previous is not None and path.exists():
-            path.replace(previous)
-        partial.replace(path)
+            _rename(path, previous)
+        _rename(partial, path)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
     _sync_folder(path.parent)
+
+
+def _rename(source: Path, target: Path) -> None:
+    """Windows refuses that while any program has either file open, as a virus scanner may."""
+    for attempt in range(_ATTEMPTS):
+        try:
+            return os.replace(source, target)
+        except PermissionError as error:
+            if attempt + 1 == _ATTEMPTS:
+                cause = f"{error.strerror}; if another program has it open, close that"
+                raise PermissionError(error.errno, cause) from error
+        time.sleep(_PATIENCE * 2**attempt)
 
 
 def write_text(path: Path, text: str) -> None:

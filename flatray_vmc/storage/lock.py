@@ -7,6 +7,7 @@ also writes a heartbeat into the file, and for an owner on another node that dec
 
 import contextlib
 import errno
+import importlib
 import itertools
 import os
 import socket
@@ -94,19 +95,32 @@ def locked(folder: Path) -> Iterator[Callable[[], bool]]:
             # The file stays: after removing it, two processes could lock two different files.
             with contextlib.suppress(OSError):
                 file.truncate(0)
+                if sys.platform == "win32":  # Closing the file would release it only in due time.
+                    _lock_a_byte(file.fileno(), "LK_UNLCK")
 
 
 def _try_lock(descriptor: int) -> bool | None:
     """Whether we got the system's lock; None where there is no such lock."""
-    if sys.platform == "win32":
-        return None
-    import fcntl
-
     try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        if sys.platform == "win32":
+            _lock_a_byte(descriptor, "LK_NBLCK")
+        else:
+            import fcntl
+
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
         return False if error.errno in (errno.EAGAIN, errno.EACCES) else None
     return True
+
+
+def _lock_a_byte(descriptor: int, mode: str) -> None:
+    """On Windows, where a lock keeps readers out too. So the byte lies far beyond the text."""
+    msvcrt = importlib.import_module("msvcrt")
+    os.lseek(descriptor, 2**20, os.SEEK_SET)
+    try:
+        msvcrt.locking(descriptor, getattr(msvcrt, mode), 1)
+    finally:
+        os.lseek(descriptor, 0, os.SEEK_SET)
 
 
 def _is_beating(path: Path) -> bool:

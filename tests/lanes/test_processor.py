@@ -65,7 +65,12 @@ def test_processes_that_start_together_leave_one_whole_file(fresh, count):
 
 @pytest.mark.parametrize(
     ("triple", "target"),
-    [("x86_64-unknown-linux-gnu", "avx512"), ("aarch64-linux-gnu", "portable")],
+    [
+        ("x86_64-unknown-linux-gnu", "avx512"),
+        ("x86_64-pc-windows-msvc-elf", "avx2"),
+        ("aarch64-linux-gnu", "portable"),
+        ("arm64-apple-darwin", "portable"),
+    ],
 )
 def test_it_compiles_for_other_processors(triple, target):
     from llvmlite import binding
@@ -77,7 +82,9 @@ def test_it_compiles_for_other_processors(triple, target):
     except RuntimeError:
         pytest.skip(f"This llvmlite has no {triple}.")
     width, features = processor.TARGETS[target]
-    assert processor.compile_interpreter("float32", width // 4, triple, features)[:4] == b"\x7fELF"
+    code = processor.compile_interpreter("float32", width // 4, triple, features)
+    assert code[:4] == (b"\xcf\xfa\xed\xfe" if "apple" in triple else b"\x7fELF")
+    assert b"chkstk" not in code and b"memcpy" not in code  # The loader may not find such helpers.
 
 
 def test_without_a_compiler_it_says_so_once_and_runs_eagerly(fresh, monkeypatch):

@@ -16,7 +16,7 @@ from flatray_vmc.run.outcomes import Stopped
 
 INTERRUPTED = "Interrupted. A run continues from its last checkpoint."
 
-_SIGNALS = ("SIGINT", "SIGTERM", "SIGUSR1")
+_SIGNALS = ("SIGINT", "SIGTERM", "SIGUSR1", "SIGBREAK")
 
 _ROOM_FOR_A_PIECE = 1.5
 """A piece may take this many times as long as the one before, and still end within the limit."""

@@ -2,9 +2,11 @@
 
 import csv
 import json
+import shutil
 import subprocess
 import sys
 import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -95,7 +97,8 @@ def test_launches_and_ranks_share_the_chains(write, tmp_path):
     assert sorted(x.name for x in tmp_path.glob("a/point*")) == ["point-3", "point-4"]
     assert start_of(tmp_path / "a/point-3") is None
     run(file, tmp_path / "a")
-    mpiexec = sys.executable.removesuffix(sys.executable.rpartition("/")[2]) + "mpiexec"
+    folder = Path(sys.executable).parent
+    mpiexec = shutil.which("mpiexec", path=folder) or pytest.skip("needs mpiexec")
     words = ["-m", "tests.vmc.run.launch", "none", "run", file, "--out", tmp_path / "b"]
     subprocess.run([mpiexec, "-n", "2", sys.executable, *words], check=True, timeout=300)
     assert (tmp_path / "a/scan.csv").read_text() == (tmp_path / "b/scan.csv").read_text()
