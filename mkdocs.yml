@@ -63,6 +63,7 @@ nav:
       - tutorials/own_model.md
       - tutorials/own_ansatz.md
       - tutorials/from_symmray.md
+      - tutorials/spin_glass.md
   - Calculations:
       - models.md
       - other-libraries.md
@@ -86,7 +87,6 @@ nav:
       - backends.md
       - quimb.md
       - symmray.md
-      - spin-glass.md
   - Measured results:
       - accuracy.md
       - performance.md

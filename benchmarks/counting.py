@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import sys
 from dataclasses import dataclass, field
 from unittest import mock
 
@@ -106,6 +107,9 @@ class CountingDevice(Device):
         into[...] = 0
         return into
 
+    def wait(self):
+        pass
+
     def launch(self, *arguments):
         self._counter.counts.launches += 1
 
@@ -117,7 +121,6 @@ def counting():
 
     def noted(machine, program, *rest):
         counter.counts.programs.append((program, len(rest[-1])))
-        machine._rate = np.inf  # So that no launch is cut short.
         return run(machine, program, *rest)
 
     own = {"cuda_device": lambda x: 0, "address": lambda x: 1, "stream": lambda x: 0}
@@ -127,6 +130,7 @@ def counting():
             blocks, machine=lambda _, dtype, *__: machine(dtype), verify=lambda x: x
         ),
         mock.patch.object(blocks.Blocks, "run", noted),
+        mock.patch.object(sys.modules["flatray.blocks.machine"], "_LONGEST_LAUNCH", 1e9),
         counter,
     ):
         yield counter

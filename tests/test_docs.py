@@ -1,7 +1,10 @@
 """The examples of the README and the manual run, and their links lead somewhere."""
 
 import json
+import operator
 import re
+import runpy
+import subprocess
 import sys
 import types
 from pathlib import Path
@@ -56,6 +59,15 @@ def test_a_tutorial_s_page_and_notebook_show_its_script(script):
 def test_each_public_name_is_listed_and_has_a_reference(package):
     listed = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     assert [name for name in package.__all__ if f"`{name}`" not in listed] == []
-    references = "".join(p.read_text(encoding="utf-8") for p in ROOT.glob("docs/reference-*.md"))
-    found = set(re.findall(r"^::: \w+\.(\w+)", references, re.MULTILINE))
-    assert set(package.__all__) - found == set()
+    hooks = runpy.run_path(str(ROOT / "tools" / "site_hooks.py"))
+    found = re.findall(r"^::: \w+\.(\S+)", hooks["reference"](package.__name__), re.MULTILINE)
+    assert {name.partition(".")[0] for name in found} == set(package.__all__)
+    assert all(operator.attrgetter(name)(package) for name in found)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda p: p.name)
+def test_a_tutorial_runs(script, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    subprocess.run([sys.executable, script], check=True, timeout=1800)

@@ -53,7 +53,10 @@ def gradient_per_sample(function: Callable[..., Array], shared: Array, *batched:
         return jax.vmap(jax.grad(function), axes)(shared, *batched)
     import torch
 
-    return torch.vmap(torch.func.grad(function), axes)(shared.detach(), *batched)
+    from flatray.backend.on_torch import full_precision
+
+    with full_precision():
+        return torch.vmap(torch.func.grad(function), axes)(shared.detach(), *batched)
 
 
 def jacobian(function: Callable[..., Array], x: Array, *fixed: Any) -> Array:
@@ -64,7 +67,10 @@ def jacobian(function: Callable[..., Array], x: Array, *fixed: Any) -> Array:
         return jax.jacrev(function)(x, *fixed)
     import torch
 
-    return torch.autograd.functional.jacobian(lambda x: function(x, *fixed), x.detach())
+    from flatray.backend.on_torch import full_precision
+
+    with full_precision():
+        return torch.autograd.functional.jacobian(lambda x: function(x, *fixed), x.detach())
 
 
 def is_module(x: Any) -> bool:

@@ -111,6 +111,10 @@ class Backend:
         x[index] = values
         return x
 
+    def empty(self, shape: tuple[int, ...], x: Array, dtype: str) -> Array:
+        """On the device of `x`."""
+        return self.xp.empty(shape, dtype=self.dtype(dtype), device=self.device(x))
+
     def cuda_device(self, x: Array) -> int | None:
         """The driver's number of the NVIDIA GPU that holds `x`, if one does."""
         return None

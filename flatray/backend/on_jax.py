@@ -93,6 +93,10 @@ class JaxBackend(Backend):
     def updated(self, x: Array, index: tuple[slice, ...], values: Array) -> Array:
         return x.at[index].set(values)
 
+    def empty(self, shape: tuple[int, ...], x: Array, dtype: str) -> Array:
+        with jax.default_device(x.device):  # Or it is made on the first GPU, and copied.
+            return jnp.empty(shape, self.dtype(dtype))
+
     def cuda_device(self, x: Array) -> int | None:
         device = self.device(x)
         is_nvidia = device is not None and "cuda" in device.client.platform_version.lower()

@@ -91,7 +91,10 @@ def full_precision() -> Iterator[None]:
     try:
         yield
     finally:
-        setattr(settings, name, old)
+        if old == "tf32":  # It may have been inherited, and must then stay so.
+            settings.fp32_precision = "none"
+        if getattr(settings, name) != old:
+            setattr(settings, name, old)
 
 
 class TorchBackend(Backend):
@@ -172,7 +175,7 @@ class TorchBackend(Backend):
     def matmul(self, a: Array, b: Array) -> Array:
         if a.is_cpu and a.dtype == b.dtype:  # The wrappers take as long as a small product.
             return a @ b
-        with full_precision():
+        with contextlib.nullcontext() if torch.compiler.is_compiling() else full_precision():
             return super().matmul(a, b)
 
     def multiply_add(self, a: Array, b: Array, c: Array) -> Array:

@@ -135,17 +135,20 @@ class CudaDevice(Device):
             self._cu.cuMemFree(address)
 
     def upload(self, array: np.ndarray) -> Memory:
-        """The driver has read pageable memory by the time that it returns."""
         memory = self.allocate(array.nbytes)
         copy = self._cu.cuMemcpyHtoDAsync
         _checked(copy(int(memory), array.ctypes.data, array.nbytes, self._stream))
+        self.wait()
         return memory
 
     def download(self, memory: Memory, into: np.ndarray) -> np.ndarray:
         copy = self._cu.cuMemcpyDtoHAsync
         _checked(copy(into.ctypes.data, int(memory), into.nbytes, self._stream))
-        _checked(self._cu.cuStreamSynchronize(self._stream))
+        self.wait()
         return into
+
+    def wait(self) -> None:
+        _checked(self._cu.cuStreamSynchronize(self._stream))
 
     def launch(
         self, kernel: Any, blocks: int, threads: int, buffers: list[Memory], numbers: list[int]

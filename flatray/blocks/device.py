@@ -48,11 +48,13 @@ class Device(ABC):
 
     @abstractmethod
     def upload(self, array: np.ndarray) -> Memory:
-        """Of a contiguous array, which may change afterwards."""
+        """Of a contiguous array. Like `download`, it waits for all work so far."""
 
     @abstractmethod
-    def download(self, memory: Memory, into: np.ndarray) -> np.ndarray:
-        """Waits for all work so far."""
+    def download(self, memory: Memory, into: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def wait(self) -> None: ...
 
     @abstractmethod
     def launch(

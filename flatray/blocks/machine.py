@@ -79,6 +79,11 @@ class Blocks:
             self._scratch = size, self.device.allocate(size)
         return self._scratch[1]
 
+    def most_blocks(self, program: Lowered, shape: Shape) -> int:
+        """In one launch, which cannot be shorter than a phase."""
+        longest = program.multiply_adds.max() * shape.lanes + _PER_BARRIER
+        return self.device.units * int(1 + _LONGEST_LAUNCH * self._rate / longest)
+
     def run(self, program: Lowered, shape: Shape, buffers: list[Memory], samples: range) -> bool:
         """Whether all row numbers were in range. Python sees a signal between two launches."""
         device, kernel, blocks = (
@@ -130,6 +135,7 @@ class Blocks:
                 for first in range(0, tiles, at_once):
                     numbers = [count, len(groups), first]
                     device.launch(kernel, min(at_once, tiles - first), 256, [a, b, *rest], numbers)
+                    device.wait()
                 found.append(device.download(rest[1], np.empty((count, count), self.dtype)))
         return found[0] + 1j * found[1] if is_complex else found[0]
 

@@ -86,6 +86,9 @@ class OpenCLDevice(Device):
             self._cl.enqueue_copy(self._queue, into, memory)
         return into
 
+    def wait(self) -> None:
+        self._queue.finish()
+
     def launch(
         self, kernel: Any, blocks: int, threads: int, buffers: list[Memory], numbers: list[int]
     ) -> None:

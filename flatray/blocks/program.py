@@ -27,19 +27,11 @@ class BlockProgram(Program):
         self.for_blocks = lowered(schedule, self.shape, machine.dtype)
         with machine.working():
             self._fixed = list(map(machine.device.upload, self.for_blocks[:3]))
-            self._finish()
 
     def _numbers(self, floats: list[np.ndarray]) -> Any:
-        with self.machine.working():
-            pool = self.machine.device.upload(
-                packed(self.for_blocks.pool, floats, self.machine.dtype)
-            )
-            self._finish()
-        return pool
-
-    def _finish(self) -> None:
-        """An upload must be complete before any other stream may read it."""
-        self.machine.device.download(self._fixed[0], np.empty(1, np.uint32))
+        machine = self.machine
+        with machine.working():
+            return machine.device.upload(packed(self.for_blocks.pool, floats, machine.dtype))
 
     def in_double(self) -> Any:
         try:
@@ -56,6 +48,7 @@ class BlockProgram(Program):
                 f"{device} has too little memory: {width} samples take {per_block >> 20} MiB. "
                 "Lower chi or the bond dimension, or use the CPU."
             )
+        fitting = min(fitting, machine.most_blocks(self.for_blocks, self.shape))
         size = min(fitting, -(-count // width)) * per_block
 
         def run(*buffers: Any) -> None:
@@ -76,10 +69,8 @@ class BlockProgram(Program):
             raise lanes.NotRecordable("An integer may reach 2^24, and 64-bit types are off.")
         inputs = [backend.reshape(backend.astype(like, machine.dtype), (count, -1))]
         inputs += [backend.like(self._inputs(rows[1:]), like)] if rows[1:] else []
-        where = {"dtype": backend.dtype(machine.dtype), "device": backend.device(like)}
-        outputs, scratch = (
-            backend.xp.empty(x, **where) for x in [(count, self.width), (size // itemsize,)]
-        )
+        outputs = backend.empty((count, self.width), like, machine.dtype)
+        scratch = backend.empty((size // itemsize,), like, machine.dtype)
         joined = backend.reshape(backend.xp.concat(inputs, axis=1), (-1,))  # So it lies by rows.
         addresses = list(map(backend.address, (joined, outputs, scratch)))
         with machine.working(backend.stream(like)):

@@ -82,7 +82,7 @@ class Driver:
     def reset(self):
         self.count, self.memory, self.version = 2, 2**32, 13050
         self.lent, self.errors, self.opened, self.launches = {}, [], [], []
-        self.unfinished, self.copied_back = set(), 0
+        self.unfinished, self.copied_back, self.is_reading = set(), 0, False
 
     def cuInit(self, flags):
         assert flags == 0
@@ -141,11 +141,13 @@ class Driver:
     def _on(self, stream):
         """Work on two streams has no order."""
         assert self.depth and stream in (None, STREAM) and self.unfinished <= {stream}
+        assert not self.is_reading
         self.unfinished.add(stream)
 
     def cuMemcpyHtoDAsync(self, to, source, size, stream):
         self._on(stream)
         self.allocations[to][:size] = _view(source, size)
+        self.is_reading = True  # A real driver may do that until the host waits.
 
     def cuMemcpyDtoHAsync(self, to, source, size, stream):
         self._on(stream)
@@ -154,6 +156,7 @@ class Driver:
 
     def cuStreamSynchronize(self, stream):
         self.unfinished.discard(stream)
+        self.is_reading = False
 
     def cuLaunchKernel(self, function, *rest):
         import pyopencl as cl

@@ -362,6 +362,13 @@ def test_the_check_of_a_gpu(gpu):
     assert check_place("torch") == []
 
 
+def test_products_on_a_gpu_compile_into_one_graph():
+    import torch
+
+    x = torch.ones(2, 2, device="meta")
+    assert torch.compile(get_backend("torch").matmul, fullgraph=True, backend="eager")(x, x).is_meta
+
+
 def test_products_on_a_gpu_keep_all_their_digits():
     import torch
 

@@ -373,16 +373,15 @@ def test_the_run_files_in_the_docs_are_valid(page):
 
 
 def test_the_projected_traffic_follows_the_formula():
-    rows = re.findall(
-        r"(?m)^\| `(\w+)` \| (\d+) \| (\S+) \| (\S+) \|$", (DOCS / "clusters.md").read_text("utf-8")
-    )
     psi = random_peps(
         Problem(settings_of(presets.text("hubbard-16x8"))).hamiltonian.space, bond_dim=8
     )
     sizes = {"parameters": len(psi.parameters), "columns": psi.derivatives_per_sample}
-    assert len(rows) == 4
-    for solver, ranks, total, each in rows:
-        sent = bytes_per_step(
-            solver, ranks=int(ranks), samples=20000, sites=128, slices=128, iterations=100, **sizes
-        )
-        assert (total, each) == (f"{sent / 1e9:.1f}", f"{sent / 1e9 / int(ranks):.2f}")
+    sizes |= {"samples": 20000, "sites": 128, "slices": 128, "iterations": 100}
+    each = {
+        solver: [bytes_per_step(solver, ranks=n, **sizes) / 1e9 / n for n in (1000, 20)]
+        for solver in ("samples", "iterative")
+    }
+    text = (DOCS / "clusters.md").read_text("utf-8")
+    assert "{:.1f} to {:.1f} GB per rank with `samples`".format(*each["samples"]) in text
+    assert all(f"and {x:.2f} GB" in text for x in each["iterative"])
