@@ -10,6 +10,7 @@ from flatray_vmc.driver.extrapolation import extrapolate
 from flatray_vmc.driver.overlaps import exact_expectation, overlap, sampled_overlap, state_vector
 from flatray_vmc.driver.own_loop import Sampler, local_energies, log_derivatives
 from flatray_vmc.driver.projection import fixed_node
+from flatray_vmc.driver.racing import race
 from flatray_vmc.driver.samples import Samples
 from flatray_vmc.driver.scans import scan
 from flatray_vmc.driver.trend import ConvergenceWarning
@@ -94,6 +95,7 @@ __all__ = [
     "observables",
     "optimize",
     "overlap",
+    "race",
     "renyi_entropy",
     "sample",
     "sampled_overlap",

@@ -15,7 +15,7 @@ from flatray_vmc import presentation
 from flatray_vmc.driver.excited import still_overlapping
 from flatray_vmc.driver.setback import setback
 from flatray_vmc.driver.stepper import Progress, Stepper, StepRecord, averaged
-from flatray_vmc.driver.trend import ConvergenceWarning, still_falling
+from flatray_vmc.driver.trend import ConvergenceWarning, stalled, still_falling
 from flatray_vmc.optimizers import Optimizer
 from flatray_vmc.physics import Hamiltonian
 from flatray_vmc.sampling import NumericalFault, Sampling, SamplingWarning, check_space
@@ -148,6 +148,7 @@ def optimize(
     elif trend := setback(first.state, found.state, stepper, history[len(first.history) :]):
         found = replace(found, state=first.state)
     trend = trend or still_falling([x.energy for x in history])
+    trend = trend or stalled(list(map(vars, history)), optimizer.max_step)
     if steps and ranks.is_root and trend:
         warnings.warn(trend, ConvergenceWarning, stacklevel=2)
     return found

@@ -1,6 +1,7 @@
-"""What a run's energies say beyond themselves: whether they still fall."""
+"""What a run's energies say beyond themselves: whether they still fall, or cannot."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ _NEGLIGIBLE = 2e-4
 
 
 class ConvergenceWarning(UserWarning):
-    """An optimisation ended while its energy was still falling."""
+    """An optimisation ended while its energy was still falling, or it stalled."""
 
 
 def still_falling(energies: Sequence[float]) -> str | None:
@@ -28,4 +29,29 @@ def still_falling(energies: Sequence[float]) -> str | None:
     return (
         f"The energy is still falling: by {drop:.2g} +/- {error:.1g} over the last "
         f"{4 * length} steps. Raise `steps` to go on."
+    )
+
+
+def stalled(
+    steps: Sequence[Mapping[str, Any]],
+    max_step: float | None,
+    end: tuple[float, float] | None = None,
+) -> str | None:
+    """A message if noise rules the `steps`. `end` is a measured final energy, with its error."""
+    if len(steps) < FEWEST_STEPS:
+        return None
+    first = steps[0]
+    if end and (rise := end[0] - first["energy"]) > 4 * np.hypot(end[1], first["error"] or np.inf):
+        return (
+            f"The run ended {rise:.2g} above its start, as the noise of the steps outweighed their "
+            "gain. Keep the start state, or raise `samples` and lower `learning_rate`."
+        )
+    lengths = np.array([x["step_length"] for x in steps[len(steps) // 2 :]])
+    # One that was cut may have been halved too.
+    if max_step is None or np.isin(lengths, max_step * 0.5 ** np.arange(8)).mean() < 0.9:
+        return None
+    return (
+        "Nearly all late steps were cut short by `max_step`, so they are mostly noise and the "
+        "schedule has no effect. Divide `learning_rate` by 5 and multiply `shift` by 10, or raise "
+        "`samples`. On a periodic lattice, also sum the state over its translations."
     )

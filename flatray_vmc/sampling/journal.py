@@ -93,6 +93,16 @@ def journaled(entries: Entries, pause: Pause) -> Iterator[None]:
         _current.reset(token)
 
 
+@contextlib.contextmanager
+def unjournaled() -> Iterator[None]:
+    """For the work within a piece. Its own loops would not be met again once that is skipped."""
+    token = _current.set(None)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
 def resumable(
     pieces: Sequence[T], given: Sequence[Any], state: Sequence[np.ndarray], sums: Sums = NO_SUMS
 ) -> Iterator[T]:

@@ -135,7 +135,7 @@ def _holes(space: Space) -> int:
     return space.n_sites - sum(space.counts) if space.fermionic and space.is_basic else 0
 
 
-def _is_lightly_doped(space: Space) -> bool:
+def is_lightly_doped(space: Space) -> bool:
     return 0 < abs(_holes(space)) <= space.n_sites / 3
 
 
@@ -170,7 +170,7 @@ def default_patterns(space: Space) -> list[Pattern]:
     if not space.fermionic:
         patterns.append(Pattern("ferromagnet", none, none + 1))
     width, length = sorted(shape_of(space))
-    if _is_lightly_doped(space):
+    if is_lightly_doped(space):
         # Known stripes hold from one half to one hole per site of their length.
         counts = {round(abs(_holes(space)) / (width * filling)) for filling in (1, 0.7, 0.5)}
         fitting = [n for n in sorted(counts) if 0 < n <= length / 2]
@@ -183,7 +183,7 @@ def default_patterns(space: Space) -> list[Pattern]:
 def all_patterns(space: Space, order: int) -> list[Pattern]:
     """The default patterns, and the same turned into the plane where Z_order tensors allow it."""
     patterns = default_patterns(space)
-    if _is_lightly_doped(space) and space.n_sites > _LARGEST_TURNED:
+    if is_lightly_doped(space) and space.n_sites > _LARGEST_TURNED:
         return patterns
     if _can_turn(space, order):
         turned = [pattern._replace(in_plane=True) for pattern in patterns]
@@ -225,8 +225,10 @@ def with_omissions(patterns: list[Pattern], kinds: Collection[str]) -> list[Patt
     return [*patterns, patterns[0]._replace(omitted="moving"), *omissions]
 
 
-def pinned_pattern(space: Space, pinning: Mapping[str, Any], scale: float) -> Pattern:
-    """The pattern that a user asks for."""
+def pinned_pattern(space: Space, pinning: Mapping[str, Any] | Pattern, scale: float) -> Pattern:
+    """The pattern that a user asks for, or one of ours."""
+    if isinstance(pinning, Pattern):
+        return pinning
     keys = set(pinning) if isinstance(pinning, Mapping) else set()
     if not keys or not (keys == {"stripes"} or keys <= {"mu", "h"}):
         raise ValueError(

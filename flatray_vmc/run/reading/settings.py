@@ -157,6 +157,7 @@ def start_options(ansatz: str) -> dict[str, Option]:
     return {
         "from": Option(values.FileName),
         **_options(ROUTES[ansatz].start, COMPUTE, NETWORK_KEYS),
+        **({"race": Option(values.whole(1, 1024))} if ROUTES[ansatz].has_peps else {}),
     }
 
 

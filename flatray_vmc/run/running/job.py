@@ -13,7 +13,7 @@ from flatray_vmc.driver.excited import MOST_WEIGHT
 from flatray_vmc.driver.overlaps import sampled_overlap
 from flatray_vmc.driver.projection import WALKERS, diagonal_ones, project
 from flatray_vmc.driver.stepper import Progress, averaged
-from flatray_vmc.driver.trend import still_falling
+from flatray_vmc.driver.trend import stalled, still_falling
 from flatray_vmc.parallel import world
 from flatray_vmc.run.directory import JOURNAL, RESULT, RunDirectory
 from flatray_vmc.run.outcomes import Failed, Stopped, checking, on_root
@@ -270,6 +270,11 @@ class Job:
         result = results.summary(problem, psi, measurement, self.steps) | projected
         log = on_root(lambda: self.directory.records()[self.earlier_steps :])
         result["still_falling"] = still_falling([line["energy"] for line in log])
+        # An excited state may well have to rise above its start.
+        end = None if "overlaps" in result else (measurement.mean, measurement.error)
+        if note := not result["still_falling"] and stalled(log, problem.optimizer.max_step, end):
+            console.warn(note)
+            result["warnings"] = [*result["warnings"], note]
         result["chi_by_step"] = results.chi_by_step(log)
         stages = [*self.finished, results.of_stage(problem, psi, result)]
         result |= results.of_stages(stages) if is_last and self.finished else {}

@@ -6,12 +6,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from flatray_vmc.driver import racing
 from flatray_vmc.driver.excited import checked_lower
 from flatray_vmc.driver.stepper import Progress
 from flatray_vmc.run.outcomes import checking
 from flatray_vmc.run.reading.ansatzes import NETWORK_KEYS, ROUTES
 from flatray_vmc.run.reading.problem import Problem
-from flatray_vmc.run.reading.settings import stages_of
+from flatray_vmc.run.reading.settings import OPTIMIZE, stages_of
 from flatray_vmc.run.reporting import console
 from flatray_vmc.run.running.conversion import Warn, call_with, converted
 from flatray_vmc.run.running.resuming import share_archive
@@ -58,14 +59,39 @@ def first_state(problems: Sequence[Problem]) -> tuple[State, Progress]:
     else:
         check_stages(problems, blank_state(problems[:1]))
         console.say("Preparing the start state.")
-        with checking(where := "For the start state: "), console.status("simple update"):
-            psi = call_with(route.start, hamiltonian, options)
+        with checking(where := "For the start state: "):
+            psi = _raced(problem, options)
+            if psi is None:
+                with console.status("simple update"):
+                    psi = call_with(route.start, hamiltonian, options)
         state = _shaped_like(psi, state)
     with checking(where):
         psi = converted(psi, state, options, console.warn)
     problem.check_work(psi, optimizing=settings["optimize"]["steps"] > 0)
     console.say(f"State: {describe(psi)}.")
     return psi, ({"step": 0}, arrays)
+
+
+def _raced(problem: Problem, options: Mapping[str, Any]) -> State | None:
+    """The winner, if the run file asks for a race, or leaves the start to us and one pays."""
+    settings, own = problem.settings, {"pinning", "starts", "cut_from"} & set(options)
+    is_long = settings["optimize"]["steps"] >= OPTIMIZE["steps"].default
+    is_free = ROUTES[settings["state"]["ansatz"]].has_peps and is_long and not own
+    pays = is_free and racing.pays(problem.space, options["bond_dim"])
+    if (entrants := options.get("race", racing.ENTRANTS if pays else 1)) == 1:
+        return None
+    if own:
+        raise ValueError(f"start.race chooses its own starts. Drop it, or start.{min(own)}.")
+    keys = {*NETWORK_KEYS, *problem.place, "noise", "seed", "threads"} & set(options)
+    given: Any = {key: options[key] for key in keys} | {"kernels": problem.sampling.kernels}
+    console.say(f"A race of {entrants} starts comes first; start.race = 1 leaves it out.")
+    with console.status("racing"):
+        found = racing.race(
+            problem.hamiltonian, entrants=entrants, memory=problem.sampling.memory, **given
+        )
+    rows = (f"{x.name}, {console.with_error(x.energy, x.error)}" for x in found.finalists)
+    console.say(f"Finalists: {'; '.join(rows)}.")
+    return found.state
 
 
 def _start_options(problem: Problem) -> dict[str, Any]:
