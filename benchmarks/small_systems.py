@@ -108,7 +108,8 @@ def large_torus():
     plain = ground(H, 4, 300)
     moved = fv.optimize(fv.Symmetrized(plain, TRANSLATIONS), H, steps=100, samples=512).state
     for name, psi in (("plain", plain), ("translated", moved)):
-        found = fv.measure(psi, H, check_chi=False)
+        options = {"samples": 2048, "walkers": 256, "burn_in": 8, "check_chi": False}
+        found = fv.measure(psi.with_chi(12), H, **options)
         yield f"{name}: {above(found.mean / 36, -0.678872)}; error {found.error / 36:.6f}"
 
 

@@ -184,6 +184,12 @@ def project(
         kept = np.searchsorted(ends / ends[-1], marks)
         for x in walkers:
             x[...] = x[kept]
+        # Or all copies of a heavy walker would make the same hop, also a rare and weighty one.
+        copies, picks = (
+            np.flatnonzero(np.diff(kept) == 0) + 1,
+            stream.uniforms(0, range(size), 1, 1),
+        )
+        walkers.targets[copies] = hopping.at(walkers.configs[copies], picks[copies, 0]).targets
         if depth:
             ancestors[...] = ancestors[:, kept]
             ancestors[k % depth] = walkers.configs
