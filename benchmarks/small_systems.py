@@ -146,7 +146,7 @@ def momenta():
                 step = np.exp(2j * np.pi * m[axis] / shape[axis]) * bits.translation(axis)
                 lifted = lifted + 50 * (2 * sp.eye_array(len(bits.states)) - step - step.conj().T)
             wave = fv.Symmetrized(psi, names, momentum=m)
-            energy = fv.exact_expectation(fv.optimize(wave, H, steps=100, samples=512).state, H)
+            energy = fv.exact_expectation(fv.optimize(wave, H, steps=200, samples=512).state, H)
             yield f"{bits.lattice.description}, {m}: {above(energy, lowest(lifted)[0])}"
 
 

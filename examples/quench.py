@@ -46,5 +46,6 @@ axes[0].legend()
 plt.show()
 
 # %% [markdown]
-# The two agree at first, and part as the entanglement outgrows the smaller bonds. To start from a
-# ground state, or to change H along the way, see [real time](../spectra.md#real-time).
+# The run with D=4 warns that the entanglement outgrows its bonds. These two observables still
+# agree, since a local quantity suffers less than the whole state. To start from a ground state,
+# or to change H along the way, see [real time](../spectra.md#real-time).

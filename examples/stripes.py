@@ -35,6 +35,8 @@ print(f"{len(start.parameters)} parameters")
 print(f"energy per site {before.mean / 32:.4f} +/- {before.error / 32:.4f}")
 
 # %% [markdown]
+# A rough state is often hard to sample, and `measure` warns if that makes its error bar doubtful.
+#
 # ## Optimising
 #
 # Each step draws 512 configurations, and changes all tensors at once to lower the energy.
