@@ -66,7 +66,7 @@ def test_a_hamiltonian_may_depend_on_the_time():
 def test_a_product_state_leaves_by_gates(H, local):
     vectors = np.eye(H.space.dim)[local] if np.ndim(local) == 1 else np.array(local)
     start = vectors[np.arange(4), H.space.enumerate()].prod(axis=1)
-    found = fv.evolve(local, H, [0, 0.3], **QUICK | {"samples": 1024})
+    found = fv.evolve(local, H, [0, 0.3], **QUICK | {"samples": 8192})
     assert angle(found.state, later(H, start, 0.3)) < 0.02
     assert (
         abs(found.energy.mean[0] - fv.exact_expectation(start, H).real)

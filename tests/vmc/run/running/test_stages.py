@@ -188,8 +188,10 @@ def test_a_start_keeps_the_wrappers_that_are_asked_for(tiny, whole, tmp_path):
     keep = ["state.jastrow=true", "state.symmetrize=reflect_columns reflect_rows"]
     assert not run(tiny, tmp_path / "same", *start, *keep).err
     # The images are summed in the order of their names, which is another here.
-    found, expected = (amplitudes(fv.load(x)) for x in (tmp_path / "same", whole))
-    np.testing.assert_array_max_ulp(found, expected)
+    found, old = fv.load(tmp_path / "same"), fv.load(whole)
+    assert (found.symmetries[::-1], found.sector[::-1]) == (old.symmetries, old.sector)
+    expected = fv.Symmetrized(old.inner, found.symmetries, sector=found.sector)
+    np.testing.assert_array_equal(amplitudes(found), amplitudes(expected))
     err = run(tiny, tmp_path / "bare", *start).err
     assert "drops its Jastrow" in err and "drops its projection" in err
     assert fv.load(tmp_path / "bare").ansatz == "nn-peps"
