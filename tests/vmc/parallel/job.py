@@ -12,6 +12,8 @@ import threadpoolctl
 
 from flatray.backend import Place
 from flatray_vmc.driver import Stepper, bytes_per_step, measure, optimize, sample
+from flatray_vmc.driver.entanglement import renyi_entropy
+from flatray_vmc.driver.evolution import evolve
 from flatray_vmc.driver.projection import fixed_node
 from flatray_vmc.optimizers import SOLVERS, Optimizer
 from flatray_vmc.parallel import world
@@ -60,6 +62,12 @@ def results(folder):
     chis = [x if x != "exact" else 0 for r in run.history for x in (r.chi, r.sweep_chi)]
     found["measured chi"] = np.hstack([run.state.parameters, chis, *run.configs])
     found["fixed node"] = fixed_node(psi, H, walkers=5, time=2.0, burn_in=2).energies
+    found["excited"] = optimize(
+        psi, H, steps=2, samples=11, shift=10, orthogonal_to=[toy(H.space, seed=1)]
+    ).state.parameters
+    found["entropy"] = renyi_entropy(psi, H, [0, 3], samples=96, burn_in=2).mean
+    run = evolve(psi, H, [0.02], samples=25, measured_samples=25, shift=10, burn_in=2)
+    found["real time"] = np.hstack([run.state.parameters, run.energy.mean, run.strayed])
     found["lanczos"] = Lanczos(psi, H, samples=7, burn_in=2).alpha
     with np.load(folder / "saved.npz") as saved:
         psi = toy(H.space).with_parameters(saved["parameters"])

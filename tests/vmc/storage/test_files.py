@@ -65,7 +65,7 @@ class Fields(fv.State):
 
 def test_version_1_has_every_ansatz():
     found = {fv.load(VERSION_1 / f"{name}.npz").ansatz for name in EXPECTED}
-    assert found == {*ANSATZES, "jastrow", "symmetrized", "own:Fields"}
+    assert found == {*ANSATZES, "jastrow", "symmetrized", "lanczos", "own:Fields"}
 
 
 @pytest.mark.parametrize("name", EXPECTED)
