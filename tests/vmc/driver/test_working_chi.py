@@ -107,7 +107,9 @@ def test_the_measured_noise_is_that_of_all_samples():
     assert share == pytest.approx(samples.weights @ changes**2 / samples.variance) and share > 1e-4
 
 
-def test_a_run_says_which_chi_each_phase_used(tmp_path):
+def test_a_run_says_which_chi_each_phase_used(tmp_path, monkeypatch):
+    # With so few samples, rounding would decide whether chi rises.
+    monkeypatch.setattr(working_chi.WorkingChi, "checked", lambda self, *_: (self, False))
     fv.save(easy_state(), tmp_path / "start.npz")
     (tmp_path / "run.toml").write_text(
         "lattice.shape = [4, 4]\nmodel = {name = 'heisenberg', J2 = 0.5}\nstate.bond_dim = 5\n"
