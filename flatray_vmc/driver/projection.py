@@ -234,7 +234,12 @@ class _History:
         return self._centre - (np.log(growth.mean()) + growth / growth.mean() - 1) / self._step
 
     def energy(self) -> Estimate:
-        return estimate(self._energies()[:, None])
+        """The weights and the growth share their mean's noise, so part of the correction is lost.
+
+        That part is the memory times the mean's variance, and is put back.
+        """
+        found = estimate(self._energies()[:, None])
+        return replace(found, mean=found.mean - self._memory * self._step * found.error**2)
 
     def observable(self, series: np.ndarray) -> Estimate:
         """From its values (2, slices, ...) after the whole forward time, and after half of it."""

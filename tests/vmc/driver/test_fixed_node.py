@@ -76,9 +76,9 @@ def test_the_energy_is_the_lowest_of_the_fixed_node_matrix(name):
 def test_its_error_bar_is_honest(name, walkers):
     psi, H = SYSTEMS[name]()
     wanted, _ = lowest_with_fixed_nodes(psi, H)
-    runs = [fv.fixed_node(psi, H, walkers=walkers, burn_in=4, seed=k) for k in range(24)]
+    runs = [fv.fixed_node(psi, H, walkers=walkers, burn_in=4, seed=k) for k in range(64)]
     scores = np.array([(x.mean - wanted) / x.error for x in runs])
-    assert abs(scores.mean()) < 0.7 and 0.6 < scores.std() < 1.45
+    assert abs(scores.mean()) < 0.4 and 0.7 < scores.std() < 1.35
 
 
 class Flat(fv.State):
@@ -131,6 +131,13 @@ def test_a_drift_warns():
     for drift, count in ((0, 0), (20, 1)):
         history = _History(noise + drift * np.exp(-np.arange(400) / 60), 0.02, 0)
         assert sum("still falls" in x for x in history.doubts(history.energy(), 0.1)) == count
+
+
+def test_a_long_memory_leaves_no_bias():
+    """The mean of exp(-step E) over independent normal slices is known."""
+    slices = 0.3 * np.random.default_rng(0).normal(size=(1000, 320))
+    found = [_History(x, 0.2, 0).energy() for x in slices]
+    assert abs(np.mean([(x.mean + 0.2 * 0.3**2 / 2) / x.error for x in found])) < 0.15
 
 
 def test_bad_input():
