@@ -41,6 +41,7 @@ from flatray_vmc.sampling import NumericalFault, SamplingWarning
 from flatray_vmc.start import grow, simple_update
 from flatray_vmc.start.applied import applied
 from flatray_vmc.start.graph import graph_start, mps_start
+from flatray_vmc.start.sector import in_sector
 from flatray_vmc.states import MPS, PEPS, TNF, GraphState, NeuralPEPS, State
 from flatray_vmc.storage import load, save
 from flatray_vmc.wrappers import Jastrow, Lanczos, Symmetrized
@@ -86,6 +87,7 @@ __all__ = [
     "grow",
     "heisenberg",
     "hubbard",
+    "in_sector",
     "ising",
     "load",
     "local_energies",

@@ -28,7 +28,7 @@ def applied(operators: Operator | Sequence[Operator], psi: State) -> Any:
     for operator in reversed(operators) if isinstance(operators, list | tuple) else [operators]:
         if not isinstance(operator, Operator) or not psi.space.same_sites(operator.space):
             raise ValueError(f"{operator!r} is no operator on the sites of {psi.space}.")
-        psi = _with_matrices(psi, _matrices(operator))
+        psi = with_matrices(psi, _matrices(operator))
     return psi
 
 
@@ -50,7 +50,7 @@ def _matrices(operator: Operator) -> dict[int, np.ndarray]:
     return {sites[0]: np.asarray(first)} | {site: on(site, next(iter(terms))) for site in sites[1:]}
 
 
-def _change(matrix: np.ndarray, values: Any, modulus: int | None, what: str) -> int:
+def change_of(matrix: np.ndarray, values: Any, modulus: int | None, what: str) -> int:
     steps = np.subtract.outer(values, values)[: len(matrix), : len(matrix)][matrix != 0]
     if len(steps := np.unique(steps % modulus if modulus else steps)) != 1:
         raise ValueError(
@@ -60,17 +60,19 @@ def _change(matrix: np.ndarray, values: Any, modulus: int | None, what: str) -> 
     return int(steps[0])
 
 
-def _with_matrices(psi: Any, matrices: dict[int, np.ndarray]) -> Any:
+def with_matrices(psi: Any, matrices: dict[int, np.ndarray]) -> Any:
     """A tensor takes up the charge that its site gains. If that is odd, the signs of the earlier
     sites then give the Jordan-Wigner string."""
     space, fixed, settings = psi.space, psi.space.fixed, psi.to_record()[0]
     slices, order = list(map(to_numpy, psi.slices())), settings["order"]
     for site, matrix in matrices.items():
         for name in space.conserved:
-            fixed[name] += space.units[name] * _change(matrix, space.number(name)[site], None, name)
+            fixed[name] += space.units[name] * change_of(
+                matrix, space.number(name)[site], None, name
+            )
         if "parity" in fixed:
-            fixed["parity"] ^= _change(matrix, space.counted[site], 2, "the parity")
-        gained = _change(matrix, settings["physical_charges"][site], order, "the tensors' charge")
+            fixed["parity"] ^= change_of(matrix, space.counted[site], 2, "the parity")
+        gained = change_of(matrix, settings["physical_charges"][site], order, "the tensors' charge")
         settings["site_charges"][site] = (settings["site_charges"][site] + gained) % order
         slices[site] = np.real_if_close(matrix) @ slices[site]
     parameters, place = np.concatenate([x.ravel() for x in slices]), psi.amplitude_place

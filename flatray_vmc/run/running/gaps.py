@@ -55,8 +55,8 @@ def _excited(settings: Settings, lower: list[Path]) -> Settings:
 
 def _in_other_sector(settings: Settings, fixed: dict[str, Any], change: dict[str, Any]) -> Settings:
     """The eigenvalues of the ground state mean nothing there, and a spin flip would leave it."""
-    if "from" in settings["start"] or "orthogonal_to" in settings["optimize"]:
-        raise ValueError("Saved states lie in one sector. Drop start.from and orthogonal_to.")
+    if "orthogonal_to" in settings["optimize"]:
+        raise ValueError("The lower states lie in one sector. Drop optimize.orthogonal_to.")
     stages = stages_of(copy.deepcopy(settings))
     for state in (x["state"] for x in stages.values()):
         for key in ("sector", "momentum"):

@@ -16,6 +16,7 @@ from flatray_vmc.run.reading.settings import OPTIMIZE, stages_of
 from flatray_vmc.run.reporting import console
 from flatray_vmc.run.running.conversion import Warn, call_with, converted
 from flatray_vmc.run.running.resuming import share_archive
+from flatray_vmc.start.sector import in_sector, is_movable
 from flatray_vmc.states import State
 from flatray_vmc.states.on_peps import as_complex
 from flatray_vmc.storage import Archive, read_saved, state_from
@@ -52,8 +53,10 @@ def first_state(problems: Sequence[Problem]) -> tuple[State, Progress]:
             found = share_archive(lambda: read_saved(Path(start["from"]), console.warn))
             assert found is not None
             psi = _saved_start(problem, *found, place)
+            arrays = {k: x for k, x in found[0].arrays_in("progress").items() if k == "walkers"}
+            if psi.space.fixed != hamiltonian.space.fixed:
+                psi, arrays = _in_own_sector(psi, problem, options), {}
             blank = converted(psi, state, options, None)
-        arrays = {k: x for k, x in found[0].arrays_in("progress").items() if k == "walkers"}
         check_stages(problems, blank)
         console.say(f"Starting from {start['from']}.")
     else:
@@ -70,6 +73,16 @@ def first_state(problems: Sequence[Problem]) -> tuple[State, Progress]:
     problem.check_work(psi, optimizing=settings["optimize"]["steps"] > 0)
     console.say(f"State: {describe(psi)}.")
     return psi, ({"step": 0}, arrays)
+
+
+def _in_own_sector(psi: State, problem: Problem, options: Mapping[str, Any]) -> State:
+    numbers = ", ".join(f"{name}={x}" for name, x in psi.space.fixed.items())
+    console.warn(
+        f"The saved state has {numbers}. Its tensors and any Jastrow factor move to this run's "
+        "sector; a neural network or a projection begins anew."
+    )
+    with console.status("moving to the sector"):
+        return in_sector(psi, problem.hamiltonian, seed=options["seed"], threads=options["threads"])
 
 
 def _raced(problem: Problem, options: Mapping[str, Any]) -> State | None:
@@ -178,10 +191,10 @@ def _saved_start(problem: Problem, archive: Archive, origin: Path, place: Mappin
     """Complex if the Hamiltonian is, as real amplitudes do not see its imaginary part."""
     saved = state_from(archive, origin, **place)
     space, old = problem.hamiltonian.space, saved.space
-    if (old.lattice, old.fixed) != (space.lattice, space.fixed) or not old.same_sites(space):
+    if not is_movable(old, space):
         raise ValueError(
             f"The saved state is on {saved.space}, but this run is on {space}. "
-            "Give both the same lattice, sites and particle numbers."
+            "Give both the same lattice and sites, and fix the same kinds of numbers."
         )
     if "bonds" in problem.settings["state"]:
         raise ValueError("A saved state keeps its own bonds. Leave state.bonds out.")
