@@ -95,6 +95,7 @@ def optimize(
     """
     steps = whole_number("steps", steps, 0)
     history: list[StepRecord] = []
+    given: Any = None
     begun: Progress | None = None if start is None else ({"step": 0}, {"walkers": start})
     if isinstance(psi, Optimization):
         if start is not None or psi._end is None:
@@ -102,7 +103,7 @@ def optimize(
                 "Only a result of `optimize` can go on, and with its own walkers. For others, "
                 "pass its `.state`."
             )
-        history, (psi, begun, earlier) = list(psi.history), psi._end
+        history, given, (psi, begun, earlier) = list(psi.history), psi.state, psi._end
         options = earlier | options
     kept = options.pop("orthogonal_to", ())
     lower = kept if orthogonal_to is None else orthogonal_to
@@ -124,7 +125,7 @@ def optimize(
             _End(stepper.state, stepper.progress(), options),
         )
 
-    first = result()
+    given, done = result().state if given is None else given, len(history)
     with tqdm(total=steps, unit="step", disable=not (progress and ranks.is_root)) as bar:
         for _ in range(steps):
             try:
@@ -141,14 +142,14 @@ def optimize(
                 answer = callback(record, cast(S, stepper.state))
                 if ranks.any(answer is True or answer is np.True_):
                     break
-    found = result()
+    found, rows = result(), list(map(vars, history))
     if stepper.lower:  # A start that overlaps with them lies too low, and is no fallback.
         weights = [x.lower_weight for x in history]
         trend = still_overlapping(weights, len(stepper.lower), stepper.plan.samples)
-    elif trend := setback(first.state, found.state, stepper, history[len(first.history) :]):
-        found = replace(found, state=first.state)
+    elif trend := setback((given, found.state), hamiltonian, sampling, found.configs, rows[done:]):
+        found = replace(found, state=given)
     trend = trend or still_falling([x.energy for x in history])
-    trend = trend or stalled(list(map(vars, history)), optimizer.max_step)
+    trend = trend or stalled(rows, optimizer.max_step, hamiltonian, found.state)
     if steps and ranks.is_root and trend:
         warnings.warn(trend, ConvergenceWarning, stacklevel=2)
     return found

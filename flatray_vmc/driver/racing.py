@@ -25,6 +25,7 @@ from flatray_vmc.driver.stepper import Stepper
 from flatray_vmc.driver.trend import ConvergenceWarning
 from flatray_vmc.driver.working_chi import WorkingChi
 from flatray_vmc.optimizers import Optimizer
+from flatray_vmc.optimizers.pace import Pace
 from flatray_vmc.parallel import world
 from flatray_vmc.physics import Hamiltonian, Operator, Space
 from flatray_vmc.physics.terms import move_of
@@ -148,7 +149,7 @@ class _Entrant:
         zero = np.zeros(len(self._parameters), np.result_type(self._parameters, float))
         walkers = np.zeros((sampling.layout(1)[0], psi.space.n_sites), np.uint8)
         self._progress = {"direction": zero, "to_mean": zero.copy(), "walkers": walkers}
-        self._progress["chi"] = WorkingChi().to_array()
+        self._progress |= {"chi": WorkingChi().to_array(), "pace": np.array(Pace(), float)}
 
     @property
     def _state(self) -> PEPS:

@@ -1,6 +1,7 @@
 """The samples of one step, and all that follows from them: the gradient, SR and the next state."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,6 +12,8 @@ from flatray_vmc.driver.distance import bounded
 from flatray_vmc.driver.plan import Plan
 from flatray_vmc.driver.weighted_samples import Drawn
 from flatray_vmc.optimizers import Jacobian, Optimizer, Update, natural_update
+from flatray_vmc.optimizers.options import SHIFT
+from flatray_vmc.optimizers.pace import Pace
 from flatray_vmc.optimizers.rules import RULES
 from flatray_vmc.optimizers.update import update_along
 from flatray_vmc.sampling import MarkovChains, NumericalFault
@@ -79,7 +82,7 @@ class Samples:
         rows = self._jacobian.as_rows(self.local_energies)
         return 2 * to_numpy(self._jacobian.adjoint_times(rows))
 
-    def natural_gradient(self, shift: float = Optimizer.shift) -> np.ndarray:
+    def natural_gradient(self, shift: float = SHIFT) -> np.ndarray:
         """(S + lambda)^-1 gradient / 2, with S the covariance of the log-derivatives.
 
         Subtracting tau times it is a step tau in imaginary time. `shift` gives lambda as it does
@@ -92,7 +95,7 @@ class Samples:
         self,
         learning_rate: float | None = None,
         *,
-        shift: float = Optimizer.shift,
+        shift: float = SHIFT,
         max_step: float | None = Optimizer.max_step,
     ) -> Any:
         """The state after one step of stochastic reconfiguration. Options are as in `optimize`."""
@@ -140,11 +143,15 @@ class Samples:
     def _step(self, optimizer: Optimizer, history: Mapping[str, Any], steps_done: int) -> Step:
         psi, sampler, method = self._psi, self._sampler, optimizer.method
         per_site = (self._drawn.squared_norm or 1.0) / psi.space.n_sites
-        rate = optimizer.rate(steps_done, self._plan.energy_scale, per_site)
-        if rule := method if callable(method) else RULES.get(method):
+        pace = Pace.from_array(history["pace"]) if "pace" in history else Pace(steps_done)
+        rule = method if callable(method) else RULES.get(method)
+        clock = pace.clock if optimizer.follows_gain and not rule else steps_done
+        rate = optimizer.rate(clock, self._plan.energy_scale, per_site)
+        if rule:
             update = self._by_rule(rule, optimizer, history, rate)
         else:
-            update = self._solve(self.local_energies, optimizer, history, rate)
+            paced = replace(optimizer, shift=pace.shift) if optimizer.shift is None else optimizer
+            update = self._solve(self.local_energies, paced, history, rate)
         with np.errstate(all="ignore"):
             change = update.change.astype(place_of(psi.parameters).dtype)
             checked: Any = (change, update.length, *update.history.values())
@@ -154,7 +161,12 @@ class Samples:
                     "Raise `shift`, lower `learning_rate`, or use float64."
                 )
             walkers = self._drawn.advance.configs
-            return Step(*bounded(sampler, psi, walkers, update, optimizer.max_step), rate)
+            state, update = bounded(sampler, psi, walkers, update, optimizer.max_step)
+        if not rule and (optimizer.follows_gain or optimizer.shift is None):
+            facts: Any = {"step": steps_done + 1, "rate": rate, "energy": self.energy}
+            pace = pace.after(update, optimizer, sites=psi.space.n_sites, **facts)
+            update.history["pace"] = np.array(pace, float)
+        return Step(state, update, rate)
 
     def __repr__(self) -> str:
         return f"<{self._plan.samples} samples, energy {self.energy:.6f} +/- {self.error:.2g}>"

@@ -1,37 +1,58 @@
-"""Where the space leaves a number free, the steps may only add noise to a good start.
+"""The steps may only add noise to a good start, which is then the better result.
 
-Fixing the numbers cuts away part of a start, and leaves the tensors something to gain. Without
-that, the simple update of a chain is already at the minimum. The energies of single steps are too
-rough to show a rise, so both states are measured.
+The energies of single steps are too rough to show that, and lie above that of the averaged state.
+So where they show no gain, both states are measured, at the chi of the steps.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from flatray_vmc.driver.stepper import Stepper, StepRecord
 from flatray_vmc.driver.trend import FEWEST_STEPS
-from flatray_vmc.sampling import NumericalFault, sampled_energy
-from flatray_vmc.states import State
+from flatray_vmc.physics import Hamiltonian
+from flatray_vmc.sampling import NumericalFault, Sampling, sampled_energy
+from flatray_vmc.wavefunction.duck_typing import as_state
+
+_FEWEST_JUDGED = 10
+"""Fewer steps are taken as they come, as in a user's own loop."""
+_FEWEST_SAMPLES, _BURN_IN = 2048, 16
 
 
-def setback(start: State, end: State, stepper: Stepper, steps: Sequence[StepRecord]) -> str | None:
-    """A message if the `steps` from `start` to `end` have raised the energy."""
-    hamiltonian, options, quarter = stepper.hamiltonian, stepper.sampler.options, len(steps) // 4
-    if len(steps) < FEWEST_STEPS or (hamiltonian.space.counts and not hamiltonian.free_numbers):
+def setback(
+    states: tuple[Any, Any],
+    hamiltonian: Hamiltonian,
+    sampling: Sampling,
+    walkers: np.ndarray | None,
+    steps: Sequence[Mapping[str, Any]],
+) -> str | None:
+    """A message if the `steps` from the first of the `states` to the second raised the energy."""
+    if len(steps) < _FEWEST_JUDGED:
         return None
-    if np.mean([x.energy for x in steps[-quarter:]]) < steps[0].energy - 3 * steps[0].error:
+    is_long, late = len(steps) >= FEWEST_STEPS, steps[-(len(steps) // 4) :]
+    rise = np.mean([x["energy"] for x in late]) - steps[0]["energy"]
+    # Beside a short run the measurements are dear, so it takes a sign of harm to call for them.
+    if rise < (-3 if is_long else 1) * (steps[0]["error"] or 0):
         return None
-    options = replace(options, samples=options.samples * quarter)
+    # Fixing the numbers cuts away part of a start, and leaves the tensors something to gain.
+    # Without that a start is often at the minimum, and its weight on few configurations.
+    is_free = is_long and (not hamiltonian.space.counts or bool(hamiltonian.free_numbers))
+    count = len(late) if is_free else int(np.clip(len(steps) // 8, 4, 32))
+    options = replace(sampling, samples=max(sampling.samples * count, _FEWEST_SAMPLES))
+    if not is_free:
+        options = replace(options, walkers=sampling.layout(1)[0], burn_in=_BURN_IN)
+    chi, start = steps[-1].get("chi"), None if is_free else walkers
+    cheap = [x.with_chi(chi) if x.chi_is_auto and chi else x for x in map(as_state, states)]
     try:
-        before, after = (sampled_energy(psi, hamiltonian, options) for psi in (start, end))
-    except NumericalFault:
+        before, after = (sampled_energy(x, hamiltonian, options, start=start) for x in cheap)
+    except (NumericalFault, ValueError):
         return None  # The comparison must not cost the user the run.
-    if after.mean <= before.mean:
+    rise, error = after.mean - before.mean, np.hypot(after.error, before.error)
+    if not rise > (0 if is_free else 2 * error + 1e-6 * abs(before.mean)):
         return None
     return (
-        f"The steps did not lower the energy: it rose by {after.mean - before.mean:.2g} +/- "
-        f"{np.hypot(after.error, before.error):.1g}, so the result is the state that they began "
-        "with. Fix any conserved number, or raise `samples` or the bond dimension."
+        f"The steps did not lower the energy: it rose by {rise:.2g} +/- {error:.1g}, so the result "
+        f"is the state that they began with. {'Fix any conserved number. ' * is_free}Lower "
+        "`learning_rate`, or raise `steps`, `samples` or the bond dimension."
     )

@@ -15,6 +15,7 @@ from flatray_vmc.driver.samples import MEMORY, Samples
 from flatray_vmc.driver.weighted_samples import Drawn, draw
 from flatray_vmc.driver.working_chi import WorkingChi
 from flatray_vmc.optimizers import Optimizer
+from flatray_vmc.optimizers.pace import Pace
 from flatray_vmc.physics import Hamiltonian
 from flatray_vmc.sampling import MarkovChains, NumericalFault, Sampling, check_space
 from flatray_vmc.sampling.burn_in import warm_up
@@ -69,6 +70,8 @@ def _saved_history(psi: State, arrays: Mapping[str, np.ndarray]) -> dict[str, np
                 "complex dtype, begin a new run with start.from."
             )
         history[name] = saved.astype(dtype)
+    if "pace" in arrays:
+        history["pace"] = np.array(Pace.from_array(np.asarray(arrays["pace"])))
     return history
 
 

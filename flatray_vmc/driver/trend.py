@@ -5,9 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from flatray_vmc.observables import v_score
+from flatray_vmc.optimizers.update import was_cut
+from flatray_vmc.physics import Hamiltonian
+from flatray_vmc.wrappers import unwrapped
+
 FEWEST_STEPS = 60
 _NEGLIGIBLE = 2e-4
 """Of the energy."""
+_LARGEST_V_SCORE = 0.6
+"""Times the bond dimension. Doped and frustrated models on open lattices stay well below it."""
 
 
 class ConvergenceWarning(UserWarning):
@@ -33,25 +40,35 @@ def still_falling(energies: Sequence[float]) -> str | None:
 
 
 def stalled(
-    steps: Sequence[Mapping[str, Any]],
-    max_step: float | None,
-    end: tuple[float, float] | None = None,
+    steps: Sequence[Mapping[str, Any]], max_step: float | None, hamiltonian: Hamiltonian, psi: Any
 ) -> str | None:
-    """A message if noise rules the `steps`. `end` is a measured final energy, with its error."""
+    """A message if noise rules the `steps` to `psi`, or if it is far from an eigenstate."""
     if len(steps) < FEWEST_STEPS:
         return None
-    first = steps[0]
-    if end and (rise := end[0] - first["energy"]) > 4 * np.hypot(end[1], first["error"] or np.inf):
-        return (
-            f"The run ended {rise:.2g} above its start, as the noise of the steps outweighed their "
-            "gain. Keep the start state, or raise `samples` and lower `learning_rate`."
-        )
-    lengths = np.array([x["step_length"] for x in steps[len(steps) // 2 :]])
-    # One that was cut may have been halved too.
-    if max_step is None or np.isin(lengths, max_step * 0.5 ** np.arange(8)).mean() < 0.9:
+    late = steps[len(steps) // 2 :]
+    return _all_cut(late, max_step) or _far_off(late[len(late) // 2 :], hamiltonian, psi)
+
+
+def _all_cut(steps: Sequence[Mapping[str, Any]], max_step: float | None) -> str | None:
+    if np.mean([was_cut(x["step_length"], max_step) for x in steps]) < 0.9:
         return None
     return (
         "Nearly all late steps were cut short by `max_step`, so they are mostly noise and the "
-        "schedule has no effect. Divide `learning_rate` by 5 and multiply `shift` by 10, or raise "
-        "`samples`. On a periodic lattice, also sum the state over its translations."
+        "schedule has no effect. Leave `schedule` out, lower `learning_rate`, or raise `samples`."
+    )
+
+
+def _far_off(steps: Sequence[Mapping[str, Any]], hamiltonian: Hamiltonian, psi: Any) -> str | None:
+    if (bond_dim := getattr(unwrapped(psi)[0], "bond_dim", None)) is None:
+        return None
+    energy, variance = (np.median([x[key] for x in steps]) for key in ("energy", "variance"))
+    if not (score := v_score(hamiltonian, energy, variance)) > _LARGEST_V_SCORE / bond_dim:
+        return None
+    is_periodic = any(name.startswith("translate") for name in hamiltonian.space.lattice.symmetries)
+    ways = "Try another start, a larger bond dimension or a neural network"
+    ways += "; on this periodic lattice, also sum the state over its translations" * is_periodic
+    return (
+        f"The variance stays high: the V-score of the last steps is {score:.2g}, where bonds of "
+        f"size {bond_dim} usually reach {_LARGEST_V_SCORE / bond_dim / 4:.1g}. So the energy is "
+        f"likely some percent too high. {ways}."
     )

@@ -24,6 +24,7 @@ SCHEDULES = {
 """Factors on the learning rate, by x = steps done / decay_steps. None knows the length of the
 run, so a run that is continued equals one that was long from the start."""
 
+SHIFT, SCHEDULE, DECAY_STEPS = 2e-3, "sqrt", 40
 _RATE = 0.3
 _ADAM_RATE = 0.02
 
@@ -38,14 +39,17 @@ class Optimizer:
     to build no matrix. "auto" takes the smaller matrix, if it fits."""
     learning_rate: float | None = None
     """For SR, the step in imaginary time. By default, set by the Hamiltonian's energy scale."""
-    shift: float = 2e-3
-    """Added to the diagonal, in units of the median |d log psi|^2 per site."""
+    shift: float | None = None
+    """Added to the diagonal, in units of the median |d log psi|^2 per site. By default it begins
+    at 0.002, and rises where the steps would fit the noise of their samples."""
     momentum: float | None = None
     """For "spring" and "march"."""
-    schedule: str | Callable[[int], float] = "sqrt"
+    schedule: str | Callable[[int], float] | None = None
     """One of "constant", "sqrt", "inverse", "exponential" or "cosine"; or a function from the
-    number of steps done to a factor on the learning rate."""
-    decay_steps: int = 40
+    number of steps done to a factor on the learning rate. By default it is "sqrt", and unless
+    `learning_rate` or `decay_steps` is given, it waits while the gain outweighs the noise."""
+    decay_steps: int | None = None
+    """By default 40."""
     max_step: float | None = 0.05
     """Bounds the distance that one step moves the state, per square root of the sites."""
     blur: float = 0.9
@@ -58,14 +62,17 @@ class Optimizer:
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
             "solver": one_of("solver", self.solver, ("auto", *SOLVERS)),
-            "shift": real_number("shift", self.shift, allow_zero=True),
-            "decay_steps": whole_number("decay_steps", self.decay_steps, 1),
             "blur": real_number("blur", self.blur, below=1, allow_zero=True),
             "average": real_number("average", self.average, below=1, allow_zero=True),
         }
-        for name, words in (("method", METHODS), ("schedule", SCHEDULES)):
-            if not callable(getattr(self, name)):
-                checked[name] = one_of(name, getattr(self, name), words)
+        if not callable(self.method):
+            checked["method"] = one_of("method", self.method, METHODS)
+        if not (self.schedule is None or callable(self.schedule)):
+            checked["schedule"] = one_of("schedule", self.schedule, SCHEDULES)
+        if self.shift is not None:
+            checked["shift"] = real_number("shift", self.shift, allow_zero=True)
+        if self.decay_steps is not None:
+            checked["decay_steps"] = whole_number("decay_steps", self.decay_steps, 1)
         for name in ("learning_rate", "max_step"):
             if getattr(self, name) is not None:
                 checked[name] = real_number(name, getattr(self, name))
@@ -88,13 +95,19 @@ class Optimizer:
         """The momentum in use."""
         return METHODS.get(str(self.method), 0.0) if self.momentum is None else self.momentum
 
-    def rate(self, steps_done: int, energy_scale: float, unit: float = 1.0) -> float:
+    @property
+    def follows_gain(self) -> bool:
+        """Whether the schedule follows the clock of a `Pace`, and not the steps."""
+        return all(x is None for x in (self.learning_rate, self.schedule, self.decay_steps))
+
+    def rate(self, steps_done: float, energy_scale: float, unit: float = 1.0) -> float:
         """`unit` is |d log psi|^2 per site, the scale of the parameters that only SR takes out."""
         defaults = {"sgd": _RATE / energy_scale / unit, "adam": _ADAM_RATE / math.sqrt(unit)}
         initial = self.learning_rate or defaults.get(str(self.method), _RATE / energy_scale)
         if not callable(self.schedule):
-            return initial * SCHEDULES[self.schedule](steps_done / self.decay_steps)
-        factor = self.schedule(steps_done)
+            x = steps_done / (self.decay_steps or DECAY_STEPS)
+            return initial * SCHEDULES[self.schedule or SCHEDULE](x)
+        factor = self.schedule(int(steps_done))
         return initial * real_number(f"schedule({steps_done})", factor, allow_zero=True)
 
     def kept_in_mean(self, steps_done: int) -> float:

@@ -16,7 +16,7 @@ import numpy as np
 
 from flatray.backend import Array, to_numpy
 from flatray_vmc.optimizers.jacobian import Jacobian
-from flatray_vmc.optimizers.options import Optimizer
+from flatray_vmc.optimizers.options import SHIFT, Optimizer
 from flatray_vmc.optimizers.solvers import SOLVERS
 from flatray_vmc.wavefunction.state import WeightScale
 
@@ -32,12 +32,19 @@ class Update(NamedTuple):
     """The distance moved, per square root of the sites."""
     iterations: int
     notes: tuple[str, ...]
+    unexplained: float = 1.0
+    """The least value of the sum above, over its value without a new step."""
 
     def scaled(self, factor: float) -> "Update":
         history = {k: x * factor if k == "direction" else x for k, x in self.history.items()}
         return self._replace(
             change=factor * self.change, history=history, length=factor * self.length
         )
+
+
+def was_cut(length: float, max_step: float | None) -> bool:
+    """A step that was cut may have been halved too."""
+    return max_step is not None and length in max_step * 0.5 ** np.arange(8)
 
 
 def natural_update(
@@ -55,7 +62,8 @@ def natural_update(
     """`energies` belong to this rank's rows; `squared_norm` is a typical |d log psi|^2."""
     notes: tuple[str, ...] = ()
     unit = squared_norm or 1.0
-    shift, floor = options.shift * unit / sites, 2 * jacobian.epsilon * unit
+    shift = (SHIFT if options.shift is None else options.shift) * unit / sites
+    floor = 2 * jacobian.epsilon * unit
     if shift < floor:
         notes = (f"the shift was raised to {floor * sites / unit:.1e}, above rounding errors",)
         shift = floor
@@ -74,7 +82,10 @@ def natural_update(
     solution = SOLVERS[solver](jacobian, e - of_guess, shift, (previous - guess) / scale)
     jacobian.rescale(None)
     direction = guess + scale * solution.x
-    rows = None if solution.rows is None else of_guess + solution.rows
+    rows = jacobian.times(direction) if solution.rows is None else of_guess + solution.rows
+    wanted, left = to_numpy(e - of_guess), to_numpy(e - rows)
+    least, whole = jacobian.ranks.sum(np.array([np.vdot(wanted, x).real for x in (left, wanted)]))
+    unexplained = jacobian.ranks.broadcast(float(least / whole) if whole > 0 else 1.0)
     direction, length = _shortened(
         direction, jacobian, options, rate, units, unit / sites, sites, shift, rows
     )
@@ -84,7 +95,8 @@ def natural_update(
     if options.method == "march":
         change = abs(direction - previous) / units
         kept["fluctuation"] = _FLUCTUATION_DECAY * fluctuation + change**2
-    return Update(-rate * direction, kept, length, solution.iterations, notes + solution.notes)
+    notes += solution.notes
+    return Update(-rate * direction, kept, length, solution.iterations, notes, unexplained)
 
 
 def update_along(
@@ -125,7 +137,7 @@ def _shortened(
     """To `max_step`, with the length of the step. `rows` are O times the direction, if known."""
     # The Fubini-Study distance on the samples, with a shift for what they do not see. Along
     # those directions psi is not constant, however small a shift the solve is given.
-    shift = max(shift, Optimizer.shift * unit)
+    shift = max(shift, SHIFT * unit)
     rows = to_numpy(jacobian.times(direction) if rows is None else rows)
     seen = jacobian.ranks.sum(np.array([np.linalg.norm(rows) ** 2]))[0]
     length = rate * np.sqrt((seen + shift * np.linalg.norm(direction / units) ** 2) / sites)

@@ -6,12 +6,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from flatray.backend import place_of, to_numpy
 from flatray.backend.gpus import is_out_of_memory
 from flatray_vmc.driver import Measurement, Stepper, StepRecord, take_measurement
 from flatray_vmc.driver.entanglement import renyi_entropy
 from flatray_vmc.driver.excited import MOST_WEIGHT
 from flatray_vmc.driver.overlaps import sampled_overlap
 from flatray_vmc.driver.projection import WALKERS, diagonal_ones, project
+from flatray_vmc.driver.setback import setback
 from flatray_vmc.driver.stepper import Progress, averaged
 from flatray_vmc.driver.trend import stalled, still_falling
 from flatray_vmc.parallel import world
@@ -121,6 +125,8 @@ class Done:
 class Job:
     stepper: Stepper | Done
     """That of the current stage. It counts the steps of that stage alone."""
+    _begun_with: np.ndarray
+    """The parameters at the start of that stage, or of the first checkpoint that holds them."""
 
     def __init__(self, settings: Settings, directory: RunDirectory, stop: StopRequests) -> None:
         self.settings, self.problems = settings, problems_of(settings)
@@ -203,7 +209,7 @@ class Job:
             console.say(f"Finished before, with {done} steps. Raise {key} to go on.")
             for message in result["warnings"]:
                 console.warn(message)
-            self.settings, final = saved, self._final_state()
+            self.settings, final = saved, self._final_state(bool(result.get("kept_start")))
             on_root(lambda: restore(directory, self.problem, result, self._archive(final)))
             on_root(self.journal.remove)
             return result
@@ -216,12 +222,20 @@ class Job:
         on_root(directory.retire_result)
         return None
 
-    def _final_state(self) -> State:
+    def _final_state(self, is_start: bool = False) -> State:
+        psi = self.stepper.state
         with checking():
-            return averaged(self.stepper.state, self.stepper.progress())
+            if is_start:
+                return psi.with_parameters(place_of(psi.parameters).put(self._begun_with))
+            return averaged(psi, self.stepper.progress())
 
     def _take(self, psi: State, progress: Progress) -> None:
         problem = self.problem
+        with checking():
+            saved = progress[1].get("start")
+            is_saved = np.shape(saved) == tuple(psi.parameters.shape)
+            start = saved if is_saved else averaged(psi, progress).parameters
+            self._begun_with = np.array(to_numpy(start))
         if progress[0]["step"] >= problem.settings["optimize"]["steps"]:
             self.stepper = Done(psi, progress)
             return
@@ -262,17 +276,22 @@ class Job:
         on_root(self.directory.require_owner)
         problem, stepper, is_last = self.problem, self.stepper, self.problem is self.problems[-1]
         directory = self.directory if is_last else self.directory.of_stage(problem.stage)
-        psi = self._final_state()
+        log = on_root(lambda: self.directory.records()[self.earlier_steps :])
+        psi, rise = self._final_state(), None
+        # An excited state may well have to rise above its start.
+        if not problem.settings["optimize"].get("orthogonal_to"):
+            states = self._final_state(is_start=True), psi
+            rise = setback(states, problem.hamiltonian, problem.sampling, stepper.configs, log)
+            psi = states[not rise]
         on_root(lambda: directory.write_state(self._archive(psi)))
         measurement = measure(problem, psi, stepper.configs)
         projected = further_results(problem, psi, stepper.configs)
         on_root(self.directory.require_owner)
         result = results.summary(problem, psi, measurement, self.steps) | projected
-        log = on_root(lambda: self.directory.records()[self.earlier_steps :])
         result["still_falling"] = still_falling([line["energy"] for line in log])
-        # An excited state may well have to rise above its start.
-        end = None if "overlaps" in result else (measurement.mean, measurement.error)
-        if note := not result["still_falling"] and stalled(log, problem.optimizer.max_step, end):
+        result["kept_start"] = bool(rise)
+        stall = stalled(log, problem.optimizer.max_step, problem.hamiltonian, psi)
+        if note := rise or (not result["still_falling"] and stall):
             console.warn(note)
             result["warnings"] = [*result["warnings"], note]
         result["chi_by_step"] = results.chi_by_step(log)
@@ -330,7 +349,10 @@ class Job:
         self._is_behind, self._saved_at = False, time.monotonic()
 
     def _archive(self, psi: State, *, optimizer: bool = False) -> Archive:
-        state, arrays = state_archive(psi), self.stepper.progress()[1]
+        state, arrays = (
+            state_archive(psi),
+            {**self.stepper.progress()[1], "start": self._begun_with},
+        )
         facts: dict[str, Any] = {"step": self.steps} | (
             {"stages": self.finished} if self.finished else {}
         )

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from flatray_vmc.optimizers.options import DECAY_STEPS, SCHEDULE, SHIFT
 from flatray_vmc.parallel import world
 from flatray_vmc.run.outcomes import on_root
 from flatray_vmc.run.reading.ansatzes import ARCHITECTURE
@@ -34,6 +35,9 @@ _WITHOUT_EFFECT = (
     "compute.checkpoint_interval",
 )
 """These change no number of a step or a measurement, beyond rounding."""
+
+_ONCE_WRITTEN = {"shift": SHIFT, "schedule": SCHEDULE, "decay_steps": DECAY_STEPS}
+"""Older runs saved these defaults, and go on with them."""
 
 _CONTRACTION = ("state.chi", "state.method")
 
@@ -67,6 +71,8 @@ def resumed(saved: Archive, origin: Path, settings: Settings, free: Sequence[str
         if before is None:
             continue
         idle: tuple[str, ...] = ()
+        unsaid = {key: x for key, x in _ONCE_WRITTEN.items() if before["optimize"].get(key) == x}
+        stage = stage | {"optimize": unsaid | stage["optimize"]}
         if name in begun:
             kept = {key: before["state"][key] for key in ARCHITECTURE if key in before["state"]}
             stage = stage | {"state": kept | stage["state"]}

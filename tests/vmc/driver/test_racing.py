@@ -7,7 +7,6 @@ import pytest
 
 import flatray_vmc as fv
 from flatray_vmc.driver import racing
-from flatray_vmc.driver.trend import stalled
 from tests.vmc.run.running.test_saved_work import in_launches
 from tests.vmc.run.support import assert_same_run, cli, refusal, run
 
@@ -55,12 +54,6 @@ def test_steps_that_are_all_cut_short_are_named():
     psi, options = fv.simple_update(H, bond_dim=2), {"steps": 60, "samples": 16, "burn_in": 2}
     with pytest.warns(fv.ConvergenceWarning, match="cut short by `max_step`"):
         fv.optimize(psi, H, learning_rate=30, max_step=0.01, **options)
-
-
-def test_a_run_that_ends_above_its_start_is_named():
-    steps = [{"energy": -1.0, "error": 0.01, "step_length": 0.01}] * 60
-    assert "ended 0.1 above its start" in stalled(steps, 0.05, (-0.9, 0.01))
-    assert stalled(steps, 0.05, (-0.97, 0.01)) is None
 
 
 @pytest.mark.slow

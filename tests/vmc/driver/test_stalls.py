@@ -1,0 +1,56 @@
+"""Runs that gain nothing say so, and lose nothing."""
+
+import json
+
+import numpy as np
+import pytest
+
+import flatray_vmc as fv
+from flatray_vmc.driver.trend import stalled
+from flatray_vmc.start import random_peps
+from tests.vmc.run.support import cli, run
+
+H = fv.heisenberg(fv.Square((2, 4)))
+NOISY = {"samples": 32, "learning_rate": 3.0, "schedule": "constant", "max_step": 0.3}
+
+
+@pytest.fixture(scope="module")
+def good():
+    return fv.optimize(fv.simple_update(H, bond_dim=2), H, steps=40, samples=256)
+
+
+@pytest.mark.parametrize("steps", [12, 60])
+@pytest.mark.parametrize("goes_on", [False, True])
+def test_a_worse_state_is_not_returned(good, steps, goes_on):
+    with pytest.warns(fv.ConvergenceWarning, match="did not lower the energy"):
+        result = fv.optimize(good if goes_on else good.state, H, steps=steps, **NOISY)
+    np.testing.assert_array_equal(result.state.parameters, good.state.parameters)
+    reached = fv.optimize(result, H, steps=0)._end.state
+    assert fv.exact_expectation(reached, H) > fv.exact_expectation(good.state, H) + 0.1
+
+
+def test_nor_is_it_written_by_a_run_file(good, tmp_path):
+    fv.save(good.state, start := tmp_path / "start.npz")
+    keys = ["lattice.shape=2x4", "model.n_up=4", "state.bond_dim=2", f"start.from={start}"]
+    keys += [f"optimize.{key}={x}" for key, x in NOISY.items()]
+    out = tmp_path / "out"
+    for steps in (4, 20):  # The second launch finds the start in the checkpoint.
+        said = run("heisenberg-4x4", out, *keys, f"optimize.steps={steps}", "measure.samples=512")
+    result = json.loads((out / "result.json").read_text())
+    assert "did not lower" in said.err and "did not lower" in result["warnings"][-1]
+    assert abs(result["energy"] - fv.exact_expectation(good.state, H)) < 4 * result["error"]
+    np.testing.assert_array_equal(fv.load(out).parameters, good.state.parameters)
+    (out / "state.npz").unlink()
+    cli("run", out)
+    np.testing.assert_array_equal(fv.load(out / "state.npz").parameters, good.state.parameters)
+
+
+def test_a_variance_that_is_high_for_the_bonds_is_named():
+    torus = fv.heisenberg(fv.Square((6, 6), periodic=(True, True)), J2=0.5)
+
+    def said(variance, bond_dim):
+        steps = [{"energy": -17.3, "variance": variance, "step_length": 0.01}] * 60
+        return stalled(steps, 0.05, torus, random_peps(torus.space, bond_dim=bond_dim))
+
+    assert "V-score" in said(2.5, 3) and "translations" in said(2.5, 3)
+    assert said(0.5, 3) is None and said(1.5, 2) is None and said(1.5, 6)
