@@ -15,6 +15,11 @@ ROOT = Path(__file__).parent.parent
 RECORDS = sorted((ROOT / "benchmarks" / "records").iterdir())
 
 
+def in_effect(table):
+    is_paced = not {"learning_rate", "schedule", "decay_steps"} & set(table)
+    return table if is_paced else {"shift": 0.002, "schedule": "sqrt", "decay_steps": 40} | table
+
+
 @pytest.mark.parametrize("record", RECORDS, ids=lambda record: record.name)
 def test_a_record(record):
     settings = read_settings(tomllib.loads((record / "run.toml").read_text()))
@@ -22,8 +27,9 @@ def test_a_record(record):
     stages, saved = stages_of(settings), stages_of(read_settings(as_tables(archive.header["run"])))
     assert list(stages) == list(saved)
     for name, stage in stages.items():
-        for section in ("lattice", "model", "state", "start", "optimize"):
+        for section in ("lattice", "model", "state", "start"):
             assert saved[name][section] == stage[section]
+        assert in_effect(saved[name]["optimize"]) == in_effect(stage["optimize"])
     kept = json.loads((record / "result.json").read_text())
     assert kept["steps"] == sum(stage["optimize"]["steps"] for stage in stages.values())
     assert not kept["warnings"]

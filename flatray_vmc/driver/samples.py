@@ -144,14 +144,15 @@ class Samples:
         psi, sampler, method = self._psi, self._sampler, optimizer.method
         per_site = (self._drawn.squared_norm or 1.0) / psi.space.n_sites
         pace = Pace.from_array(history["pace"]) if "pace" in history else Pace(steps_done)
-        rule = method if callable(method) else RULES.get(method)
-        clock = pace.clock if optimizer.follows_gain and not rule else steps_done
+        clock = pace.clock if optimizer.is_paced else steps_done
         rate = optimizer.rate(clock, self._plan.energy_scale, per_site)
-        if rule:
+        if optimizer.is_paced and optimizer.shift is None:
+            paced = replace(optimizer, shift=pace.shift)
+            update = self._solve(self.local_energies, paced, history, rate)
+        elif rule := method if callable(method) else RULES.get(method):
             update = self._by_rule(rule, optimizer, history, rate)
         else:
-            paced = replace(optimizer, shift=pace.shift) if optimizer.shift is None else optimizer
-            update = self._solve(self.local_energies, paced, history, rate)
+            update = self._solve(self.local_energies, optimizer, history, rate)
         with np.errstate(all="ignore"):
             change = update.change.astype(place_of(psi.parameters).dtype)
             checked: Any = (change, update.length, *update.history.values())
@@ -162,7 +163,7 @@ class Samples:
                 )
             walkers = self._drawn.advance.configs
             state, update = bounded(sampler, psi, walkers, update, optimizer.max_step)
-        if not rule and (optimizer.follows_gain or optimizer.shift is None):
+        if optimizer.is_paced:
             facts: Any = {"step": steps_done + 1, "rate": rate, "energy": self.energy}
             pace = pace.after(update, optimizer, sites=psi.space.n_sites, **facts)
             update.history["pace"] = np.array(pace, float)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from flatray_vmc.optimizers.rules import RULES
 from flatray_vmc.optimizers.solvers import SOLVERS
 from flatray_vmc.physics import Hamiltonian
 from flatray_vmc.validation import one_of, real_number, whole_number
@@ -40,8 +41,8 @@ class Optimizer:
     learning_rate: float | None = None
     """For SR, the step in imaginary time. By default, set by the Hamiltonian's energy scale."""
     shift: float | None = None
-    """Added to the diagonal, in units of the median |d log psi|^2 per site. By default it begins
-    at 0.002, and rises where the steps would fit the noise of their samples."""
+    """Added to the diagonal, in units of the median |d log psi|^2 per site. By default 0.002.
+    With the default schedule, it rises where the steps would fit the noise of their samples."""
     momentum: float | None = None
     """For "spring" and "march"."""
     schedule: str | Callable[[int], float] | None = None
@@ -96,9 +97,11 @@ class Optimizer:
         return METHODS.get(str(self.method), 0.0) if self.momentum is None else self.momentum
 
     @property
-    def follows_gain(self) -> bool:
-        """Whether the schedule follows the clock of a `Pace`, and not the steps."""
-        return all(x is None for x in (self.learning_rate, self.schedule, self.decay_steps))
+    def is_paced(self) -> bool:
+        """Whether a `Pace` sets the schedule's clock, and the shift unless that is given."""
+        is_natural = not callable(self.method) and self.method not in RULES
+        given = self.learning_rate, self.schedule, self.decay_steps
+        return is_natural and all(x is None for x in given)
 
     def rate(self, steps_done: float, energy_scale: float, unit: float = 1.0) -> float:
         """`unit` is |d log psi|^2 per site, the scale of the parameters that only SR takes out."""

@@ -59,13 +59,11 @@ class Pace(NamedTuple):
         fast, slow = (1 / max(1, lag * step) if self.excess else 1 for lag in _LAGS)
         recent = self.recent + fast * (energy - self.recent)
         earlier = self.earlier + slow * (energy - self.earlier)
-        excess = rate and sites * update.length**2 / (4 * (1 - options.carried) * rate)
+        excess = sites * update.length**2 / (4 * (1 - options.carried) * rate)
         excess = self.excess + fast * (excess - self.excess)
-        tick = 1.0
-        if options.follows_gain:
-            gains = (earlier - recent) / (_LAGS[1] - _LAGS[0]) > _LEAST_GAIN * excess
-            is_cut = was_cut(update.length, options.max_step)
-            tick = _WHILE_GAINING if gains else 1 + is_cut * _WHILE_CUT * self.clock
+        gains = (earlier - recent) / (_LAGS[1] - _LAGS[0]) > _LEAST_GAIN * excess
+        is_cut = was_cut(update.length, options.max_step)
+        tick = _WHILE_GAINING if gains else 1 + is_cut * _WHILE_CUT * self.clock
         shift = self.shift
         if options.shift is None:
             shift *= (

@@ -19,7 +19,7 @@ PUBLIC = {
     "beyond the ansatz": "fixed_node Lanczos extrapolate",
     "other libraries": "from_netket to_netket from_openfermion to_openfermion",
     "lattices": "Triangular Honeycomb Kagome",
-    "spectra and dynamics": "exact_energies applied evolve renyi_entropy race",
+    "spectra and dynamics": "exact_energies applied in_sector evolve renyi_entropy race",
     "sectors": "SectorWarning",
 }
 

@@ -48,7 +48,7 @@ def moments(psi, H):
 def test_a_default_run_ends_near_the_ground_state_and_knows_its_variance(name, excess, seed):
     H = MODELS[name]()
     run = fv.optimize(fv.simple_update(H, bond_dim=4, seed=seed), H, seed=seed)
-    found = fv.measure(run.state, H, start=run.configs, seed=seed)
+    found = fv.measure(run.state, H, start=run.configs, seed=seed + 1)
     energy, variance = moments(run.state, H)
     assert not found.warnings
     assert energy < (1 - excess) * fv.exact_energy(H)

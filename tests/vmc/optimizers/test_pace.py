@@ -66,7 +66,8 @@ def test_a_run_adapts_what_the_user_leaves_open_and_obeys_the_rest(system):
     rates, shift = ended()
     assert not np.allclose(rates, plain) and shift > 0.004 and ended(shift=0.01)[1] == 0.002
     for options in ({"learning_rate": 0.1}, {"schedule": "sqrt"}, {"decay_steps": 40}):
-        np.testing.assert_allclose(ended(**options)[0], plain)
+        rates, shift = ended(**options)
+        assert np.allclose(rates, plain) and shift == 0.002
 
 
 def test_a_damaged_pace_is_refused(system):

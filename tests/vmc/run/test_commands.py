@@ -177,7 +177,7 @@ def test_a_warm_start_grows_and_changes_precision(tiny, uninterrupted, tmp_path)
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ("model.n_down=2", "n_down=1"),
+        ("lattice.shape=1x4", "same lattice"),
         ("state.ansatz=mps", "ansatz = 'peps'"),
         ("state.symmetry=4", "symmetry = 2"),
         ("start.starts=2", "start.starts"),
