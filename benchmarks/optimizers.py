@@ -29,8 +29,7 @@ SYSTEMS = {
     "ising": (lambda: ising(SQUARE, h=3), 2, -50.1866238828),
     "doped-6x6": (lambda: hubbard(Square((6, 6)), U=8, n_up=16, n_down=16), 4, None),
 }
-# Momentum 0.5 doubles the effective learning rate, so SR also runs at twice its default.
-TRIALS = ["method=sr", "method=sr,learning_rate=0.25", "method=spring", "method=march"]
+TRIALS = ["method=spring", "schedule=sqrt", "method=march,momentum=0.9", "samples=2048,steps=250"]
 
 
 def parse(trial):
@@ -42,8 +41,10 @@ def run(psi, H, options):
     wall, cpu = time.perf_counter(), time.process_time()
     result = optimize(psi, H, **options)
     wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
-    samples = 16 * options["samples"]
-    final = measure(result.state, H, samples=samples, start=result.configs, check_chi=False)
+    samples = min(16384, options["steps"] * options["samples"])
+    final = measure(
+        result.state, H, samples=samples, start=result.configs, burn_in=16, check_chi=False
+    )
     steps = [record.to_dict() for record in result.history]
     return {"seconds": wall, "cpu_seconds": cpu, "final": final.to_dict(), "steps": steps}
 
@@ -74,13 +75,14 @@ def main():
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--systems", nargs="+", choices=SYSTEMS, default=list(SYSTEMS)[:4])
     parser.add_argument("--try", dest="trials", nargs="+", default=TRIALS)
-    parser.add_argument("--steps", type=int, default=200)
-    parser.add_argument("--samples", type=int, default=1024)
+    parser.add_argument("--steps", type=int, default=1000)
+    parser.add_argument("--samples", type=int, default=512)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=Path("build/benchmarks/optimizers.json"))
     args = parser.parse_args()
     if args.quick:
         args.systems, args.steps, args.samples = ["ising"], 3, 64
+        args.trials = args.trials[:3]
     warnings.simplefilter("ignore")
     common, results = {"steps": args.steps, "samples": args.samples, "seed": args.seed}, {}
     print("| System | Options | Seconds | CPU seconds | Halfway | Final energy | Above exact |")
