@@ -31,6 +31,7 @@ _SLOWER = 8
 _SHORTEST_ANNEALING = 4
 _AFTER_A_SURROGATE = 2
 """Sweeps of the state itself, for walkers that come from a nearly equal one."""
+_AFTER_SETTLING = 8
 _CLOSE = 0.5
 """In log|psi|, up to a constant."""
 
@@ -41,6 +42,9 @@ def equilibrate(sampler: MarkovChains, psi: State, start: Any = None) -> np.ndar
     Those of `start`, like annealed ones, may be relatives. So unless the user sets the length of
     the burn-in, they serve only in place of random walkers that stay trapped.
     """
+    if sampler.options.burn_in is None and (cheaper := psi._settles_as()) is not None:
+        configs = sampler.start(psi, equilibrate(sampler, cheaper, start), 2)
+        return _BurnIn(sampler, psi, 2).sweep(configs, 1, 1 + _AFTER_SETTLING)
     burn, trial = _BurnIn(sampler, psi, 0), _BurnIn(sampler, psi, 1)
     trial.usual, can_judge = _TRIAL_SWEEPS, sampler.walkers >= _FEWEST_TO_JUDGE
     # The usual length grows with the lattice's, which only a state that mixes slowly needs.

@@ -169,6 +169,10 @@ class State:
         noise = np.random.default_rng(0).standard_normal(len(values))
         return self.with_parameters(place.put(values + nudge(place.dtype) * sizes * noise))
 
+    def _settles_as(self) -> "State | None":
+        """A cheaper state whose walkers need only a few sweeps to become those of this one."""
+        return None
+
     def surrogate(self) -> "State | None":
         """A cheaper state of nearly the same amplitudes, for most of a burn-in."""
         return None

@@ -92,6 +92,10 @@ class Lanczos(State):
     def unrecordable(self) -> str | None:
         return "a Lanczos state as a whole"
 
+    def _settles_as(self) -> State | None:
+        """The step damps an excitation by alpha times its energy, so hardly a slow one."""
+        return None if self.has_zeros else self._inner
+
     def surrogate(self) -> State:
         return self._inner
 

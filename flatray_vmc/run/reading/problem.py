@@ -49,6 +49,13 @@ class Problem:
             self.final_sampling = self._record(Sampling, "measure")
         if before:  # Each stage counts its own steps, so it needs random numbers of its own.
             self.sampling = replace(self.sampling, seed=mixed(before.sampling.seed, np.zeros(0)))
+        if before and before.settings["state"].get("lanczos"):
+            raise BadInput(f"No stage can follow a Lanczos step. Put {stage!r} before it.")
+        if settings["state"].get("lanczos") and (not before or settings["optimize"]["steps"]):
+            raise BadInput(
+                "A Lanczos step needs a last stage of its own, such as [stages.lanczos], with "
+                "state.lanczos = true and optimize.steps = 0."
+            )
         self._first: Problem = before._first if before else self
 
     def _in(self, section: str) -> AbstractContextManager[None]:
@@ -148,6 +155,7 @@ class Problem:
     def ansatz(self) -> str:
         state = self.settings["state"]
         more = ", Jastrow" * state["jastrow"] + ", symmetrised" * bool(state.get("symmetrize"))
+        more += ", Lanczos step" * state.get("lanczos", False)
         return f"{state['ansatz']}, D={state['bond_dim']}{more}"
 
     def check_work(self, psi: State, *, optimizing: bool) -> None:

@@ -132,6 +132,7 @@ WRAPPERS = {
     "symmetrize": Option(values.Symmetries),
     "sector": Option(values.Signs),
     "momentum": Option(values.Momentum),
+    "lanczos": Option(values.Flag),
 }
 _MODEL_NAME = Option(values.choice([*MODELS, CUSTOM]), REQUIRED)
 _ANSATZ = Option(values.choice(ROUTES), PEPS.ansatz)

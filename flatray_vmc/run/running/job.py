@@ -233,7 +233,7 @@ class Job:
         problem = self.problem
         with checking():
             saved = progress[1].get("start")
-            is_saved = np.shape(saved) == tuple(psi.parameters.shape)
+            is_saved = saved is not None and saved.shape == tuple(psi.parameters.shape)
             start = saved if is_saved else averaged(psi, progress).parameters
             self._begun_with = np.array(to_numpy(start))
         if progress[0]["step"] >= problem.settings["optimize"]["steps"]:

@@ -20,7 +20,7 @@ from flatray_vmc.start.sector import in_sector, is_movable
 from flatray_vmc.states import State
 from flatray_vmc.states.on_peps import as_complex
 from flatray_vmc.storage import Archive, read_saved, state_from
-from flatray_vmc.wrappers import rewrapped, unwrapped
+from flatray_vmc.wrappers import Lanczos, rewrapped, unwrapped
 
 _MANY_TERMS = 20_000
 
@@ -157,7 +157,13 @@ def next_state(before: Problem, problem: Problem, psi: State, warn: Warn | None)
         options["twist"] = problem.settings["model"].get("twist")
         if old["bond_dim"] == state["bond_dim"]:
             state = _shaped_like(unwrapped(psi)[0], state)
-        return converted(psi, state, options, warn)
+        psi = converted(psi, state, options, warn)
+        if not state.get("lanczos"):
+            return psi
+        if warn is None:
+            return Lanczos._of(psi, problem.hamiltonian, 0.0, 0.0)
+        with console.status("the Lanczos step"):
+            return Lanczos(psi, problem.hamiltonian, **vars(problem.sampling))
 
 
 def check_stages(problems: Sequence[Problem], psi: State) -> None:

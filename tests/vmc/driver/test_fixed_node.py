@@ -9,7 +9,7 @@ import flatray_vmc as fv
 from flatray_vmc.driver.projection import _History
 from flatray_vmc.sampling.journal import journaled
 from flatray_vmc.start import random_peps
-from tests.vmc.run.support import run, write_tiny
+from tests.vmc.run.support import cli, run, write_tiny
 from tests.vmc.states.cases import amplitudes, moved
 
 QUICK = {"walkers": 256, "burn_in": 4}
@@ -159,6 +159,28 @@ def test_a_run_file_ends_in_it(tmp_path):
     H = fv.hubbard(fv.Square((2, 2)), U=8.0, n_up=2, n_down=1)
     assert abs(found["mean"] - lowest_with_fixed_nodes(fv.load(out), H)[0]) < 4 * found["error"]
     assert "Fixed node" in said and "density" in found["observables"]
+
+
+def test_a_last_stage_takes_a_lanczos_step(tmp_path):
+    file, out = write_tiny(tmp_path), tmp_path / "out"
+    keys = "stages.last.state.lanczos=true", "stages.last.optimize.steps=0"
+    assert "Lanczos step" in run(file, out, *keys).out
+    step, result = fv.load(out), json.loads((out / "result.json").read_text())
+    energy, before = (fv.exact_expectation(x, step.hamiltonian) for x in (step, step.inner))
+    assert abs(result["energy"] - energy) < 4 * result["error"] and energy < before - 0.01
+    np.testing.assert_array_equal(step.parameters, fv.load(out / "stage-first").parameters)
+    assert "Finished before" in run(file, out, *keys).out and cli("measure", out).status == 0
+    for wrong in (keys[:1], ["state.lanczos=true"], [*keys, "stages.later.optimize.steps=0"]):
+        assert "Lanczos step" in run(file, tmp_path / "bad", *wrong, status=2).err
+
+
+@pytest.mark.slow
+def test_walkers_that_settle_in_the_state_before_the_step_give_honest_errors():
+    psi, H = SYSTEMS["j1-j2"]()
+    step = fv.Lanczos(psi, H)
+    runs = [fv.measure(step, H, samples=512, walkers=512, seed=k) for k in range(24)]
+    scores = [(x.mean - fv.exact_expectation(step, H)) / x.error for x in runs]
+    assert abs(np.mean(scores)) < 0.7 and np.std(scores) < 1.45
 
 
 def with_a_node(psi):
