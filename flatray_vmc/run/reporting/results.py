@@ -103,6 +103,11 @@ def stage_line(stage: Mapping[str, Any]) -> str:
     return f"Stage       {stage['name']} ({stage['ansatz']}): {energy}{sector}"
 
 
+def race_line(race: Mapping[str, Any]) -> str:
+    rows = (f"{x['name']}, {with_error(x['energy'], x['error'])}" for x in race["finalists"])
+    return f"Finalists   {'; '.join(rows)}"
+
+
 def hint_of_translations(problem: Problem) -> str | None:
     """For a last stage that leaves them unused."""
     names = [x for x in TRANSLATIONS if x in problem.space.lattice.symmetries]
@@ -115,7 +120,8 @@ def hint_of_translations(problem: Problem) -> str | None:
 
 
 def as_text(result: Mapping[str, Any]) -> str:
-    lines = list(map(stage_line, result.get("stages", ())))
+    lines = [race_line(result["race"])] if result.get("race") else []
+    lines += map(stage_line, result.get("stages", ()))
     lines.append(f"Energy      {with_error(result['energy'], result['error'])}")
     if reference := result["reference"]:
         excess = (result["energy"] - reference["energy"]) / abs(reference["energy"])

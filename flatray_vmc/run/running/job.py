@@ -133,6 +133,8 @@ class Job:
         self.directory, self.stop = directory, stop
         self.finished: list[dict[str, Any]] = []
         """The results of the stages before the current one."""
+        self.race: dict[str, Any] | None = None
+        """The finalists and the warnings, if the start has won a race."""
         self._saved_at = time.monotonic()
         self._is_behind = False
         """Whether the log has steps that the checkpoint lacks."""
@@ -175,7 +177,9 @@ class Job:
     def _start(self) -> None:
         on_root(self.directory.remove_partial_files)
         with self.journal.keeping(START, 0, self.problem.settings):
-            self._take(*first_state(self.problems))
+            psi, progress = first_state(self.problems)
+            self.race = progress[0].get("race")
+            self._take(psi, progress)
         on_root(self._save)
         self.stop.piece_done()
 
@@ -184,7 +188,7 @@ class Job:
         directory, asked = self.directory, self.settings
         saved, progress = checkpoint.header["run"], checkpoint.header["progress"]
         self.settings, changed, ignored = on_root(lambda: resumed(checkpoint, origin, asked))
-        self.problems = problems_of(self.settings)
+        self.problems, self.race = problems_of(self.settings), progress.get("race")
         self.finished, done = finished_stages(progress), progress["step"]
         with checking():
             psi = resumed_state(self.problem, checkpoint, origin)
@@ -294,6 +298,9 @@ class Job:
         if note := rise or (not result["still_falling"] and stall):
             console.warn(note)
             result["warnings"] = [*result["warnings"], note]
+        if self.race:
+            result["race"] = self.race
+            result["warnings"] = [*result["warnings"], *self.race["warnings"] * (not self.finished)]
         result["chi_by_step"] = results.chi_by_step(log)
         stages = [*self.finished, results.of_stage(problem, psi, result)]
         result |= results.of_stages(stages) if is_last and self.finished else {}
@@ -353,9 +360,8 @@ class Job:
             state_archive(psi),
             {**self.stepper.progress()[1], "start": self._begun_with},
         )
-        facts: dict[str, Any] = {"step": self.steps} | (
-            {"stages": self.finished} if self.finished else {}
-        )
+        facts: dict[str, Any] = {"step": self.steps}
+        facts |= {k: x for k, x in (("stages", self.finished), ("race", self.race)) if x}
         kept = {f"progress/{k}": x for k, x in arrays.items() if optimizer or k == "walkers"}
         header = {**state.header, "run": self.settings, "progress": facts}
         return Archive(header, state.arrays | kept)

@@ -13,9 +13,10 @@ from flatray_vmc.run.outcomes import checking
 from flatray_vmc.run.reading.ansatzes import NETWORK_KEYS, ROUTES
 from flatray_vmc.run.reading.problem import Problem
 from flatray_vmc.run.reading.settings import OPTIMIZE, stages_of
-from flatray_vmc.run.reporting import console
+from flatray_vmc.run.reporting import console, results
 from flatray_vmc.run.running.conversion import Warn, call_with, converted
 from flatray_vmc.run.running.resuming import share_archive
+from flatray_vmc.sampling.statistics import to_json
 from flatray_vmc.start.sector import in_sector, is_movable
 from flatray_vmc.states import State
 from flatray_vmc.states.on_peps import as_complex
@@ -41,7 +42,7 @@ def build_operators(problems: Sequence[Problem], *, is_new: bool = False) -> Non
 def first_state(problems: Sequence[Problem]) -> tuple[State, Progress]:
     """The start of a new run. The input and memory of all stages are checked before long work."""
     build_operators(problems, is_new=True)
-    problem, arrays = problems[0], {}
+    problem, arrays, facts = problems[0], {}, dict[str, Any](step=0)
     settings, hamiltonian, place = problem.settings, problem.hamiltonian, problem.place
     state, start = settings["state"], settings["start"]
     route, options = ROUTES[state["ansatz"]], _start_options(problem)
@@ -63,8 +64,11 @@ def first_state(problems: Sequence[Problem]) -> tuple[State, Progress]:
         check_stages(problems, blank_state(problems[:1]))
         console.say("Preparing the start state.")
         with checking(where := "For the start state: "):
-            psi = _raced(problem, options)
-            if psi is None:
+            if race := _raced(problem, options):
+                psi, finalists = race.state, [x._asdict() for x in race.finalists]
+                facts["race"] = to_json({"finalists": tuple(finalists), "warnings": race.warnings})
+                console.say(results.race_line(facts["race"]))
+            else:
                 with console.status("simple update"):
                     psi = call_with(route.start, hamiltonian, options)
         state = _shaped_like(psi, state)
@@ -72,7 +76,7 @@ def first_state(problems: Sequence[Problem]) -> tuple[State, Progress]:
         psi = converted(psi, state, options, console.warn)
     problem.check_work(psi, optimizing=settings["optimize"]["steps"] > 0)
     console.say(f"State: {describe(psi)}.")
-    return psi, ({"step": 0}, arrays)
+    return psi, (facts, arrays)
 
 
 def _in_own_sector(psi: State, problem: Problem, options: Mapping[str, Any]) -> State:
@@ -85,8 +89,8 @@ def _in_own_sector(psi: State, problem: Problem, options: Mapping[str, Any]) -> 
         return in_sector(psi, problem.hamiltonian, seed=options["seed"], threads=options["threads"])
 
 
-def _raced(problem: Problem, options: Mapping[str, Any]) -> State | None:
-    """The winner, if the run file asks for a race, or leaves the start to us and one pays."""
+def _raced(problem: Problem, options: Mapping[str, Any]) -> racing.Race | None:
+    """If the run file asks for a race, or leaves the start to us and one pays."""
     settings, own = problem.settings, {"pinning", "starts", "cut_from"} & set(options)
     is_long = settings["optimize"]["steps"] >= OPTIMIZE["steps"].default
     is_free = ROUTES[settings["state"]["ansatz"]].has_peps and is_long and not own
@@ -99,12 +103,9 @@ def _raced(problem: Problem, options: Mapping[str, Any]) -> State | None:
     given: Any = {key: options[key] for key in keys} | {"kernels": problem.sampling.kernels}
     console.say(f"A race of {entrants} starts comes first; start.race = 1 leaves it out.")
     with console.status("racing"):
-        found = racing.race(
+        return racing.race(
             problem.hamiltonian, entrants=entrants, memory=problem.sampling.memory, **given
         )
-    rows = (f"{x.name}, {console.with_error(x.energy, x.error)}" for x in found.finalists)
-    console.say(f"Finalists: {'; '.join(rows)}.")
-    return found.state
 
 
 def _start_options(problem: Problem) -> dict[str, Any]:

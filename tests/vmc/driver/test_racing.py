@@ -1,6 +1,7 @@
 """A race among starts, and runs that stall."""
 
 import functools
+import json
 
 import numpy as np
 import pytest
@@ -33,10 +34,12 @@ def test_a_race_in_a_run_file_resumes_after_any_piece(tmp_path, monkeypatch):
     monkeypatch.setattr(racing, "race", functools.partial(racing.race, **SHORT))
     changes = "lattice.shape=2x2", "model.n_up=2", "model.n_down=1", "state.bond_dim=2"
     changes += "start.race=2", "optimize.steps=2", "optimize.samples=64", "measure.samples=128"
-    assert "Finalists: " in run("hubbard-4x4", tmp_path / "whole", *changes).out
+    assert run("hubbard-4x4", tmp_path / "whole", *changes).out.count("Finalists ") == 2
     words = "run", "hubbard-4x4", "--out", tmp_path / "cut", "--set", *changes
     assert len(in_launches(23, *words)) > 4
     assert_same_run(tmp_path / "cut", tmp_path / "whole")
+    first, second = json.loads((tmp_path / "cut/result.json").read_text())["race"]["finalists"]
+    assert first["energy"] <= second["energy"] < 0
     words = (
         "run",
         "hubbard-4x4",
