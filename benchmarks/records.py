@@ -34,14 +34,26 @@ def read(file):
     return json.loads(file.read_text())
 
 
+def energies(result):
+    """Per site, each with its error."""
+    found = {"variational": (result["energy"], result["error"])}
+    if projected := result.get("fixed_node"):
+        found["fixed node"] = projected["mean"], projected["error"]
+    return {kind: [x / result["sites"] for x in pair] for kind, pair in found.items()}
+
+
+def is_sound(result):
+    return not (result["warnings"] or result.get("fixed_node", {}).get("warnings"))
+
+
 def agrees(name, result):
-    kept = read(RECORDS / name / "result.json")
-    bars = (result["energy"] - kept["energy"]) / math.hypot(result["error"], kept["error"])
-    now, then = (
-        f"{x['energy_per_site']:.5f} +/- {x['error_per_site']:.5f}" for x in (result, kept)
-    )
-    print(f"{name}: {now} per site, {bars:+.1f} error bars from the kept {then}\n", flush=True)
-    return abs(bars) <= 4
+    kept, worst = energies(read(RECORDS / name / "result.json")), 0
+    for kind, new in energies(result).items():
+        bars = (new[0] - kept[kind][0]) / math.hypot(new[1], kept[kind][1])
+        now, then = ("{:.5f} +/- {:.5f}".format(*x) for x in (new, kept[kind]))
+        print(f"{name}, {kind}: {now}, {bars:+.1f} error bars from the kept {then}\n", flush=True)
+        worst = max(worst, abs(bars))
+    return worst <= 4
 
 
 def measured(folder, name):
@@ -56,7 +68,7 @@ def measured(folder, name):
 
 def measure(name):
     result = measured(RECORDS / name, name)
-    return agrees(name, result) and not result["warnings"]
+    return agrees(name, result) and is_sound(result)
 
 
 def repeat(name):
@@ -71,6 +83,7 @@ def keep(name):
     run, record = BUILD / name, RECORDS / name
     result = measured(run, name)
     del result["observables"]
+    result.get("fixed_node", {}).pop("observables", None)
     log = (run / "log.jsonl").read_text().splitlines()
     result["optimisation_seconds"] = round(sum(json.loads(line)["seconds"] for line in log))
     if stages := read(run / "result.json").get("stages"):
@@ -84,7 +97,7 @@ def keep(name):
     archive.write(record / "state.npz")
     for picture in ("energy.png", "pattern.png"):
         shutil.copy(run / picture, record)
-    return not result["warnings"]
+    return is_sound(result)
 
 
 def main():

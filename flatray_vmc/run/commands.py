@@ -17,7 +17,7 @@ from flatray_vmc.run.reading.studies import read_study
 from flatray_vmc.run.reading.text import assign, spelling
 from flatray_vmc.run.reporting import results
 from flatray_vmc.run.reporting.console import say, warn
-from flatray_vmc.run.running import job, study
+from flatray_vmc.run.running import measuring, study
 from flatray_vmc.run.running.resuming import finished_stages, resumed, share_archive
 from flatray_vmc.run.running.saved_work import MEASUREMENT, JournalFile, fingerprint
 from flatray_vmc.run.running.start_state import build_operators, resumed_state
@@ -94,8 +94,10 @@ def measure(
     # A name of its own, as the run and other measurements may be at work in the same directory.
     journal = JournalFile(target, f"journal-{fingerprint(MEASUREMENT, problem.settings)}.npz", stop)
     with stop.listening(), journal.keeping(MEASUREMENT, steps, problem.settings):
-        measurement = job.measure(problem, psi, walkers := archive.arrays.get("progress/walkers"))
-        projected = job.further_results(problem, psi, walkers)
+        measurement = measuring.measure(
+            problem, psi, walkers := archive.arrays.get("progress/walkers")
+        )
+        projected = measuring.further_results(problem, psi, walkers)
     result = results.summary(problem, psi, measurement, steps) | projected
     say(results.as_text(result))
 

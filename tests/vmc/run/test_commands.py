@@ -16,7 +16,7 @@ import flatray_vmc as fv
 from flatray_vmc.physics import exact_expectation
 from flatray_vmc.run.directory import RunDirectory
 from flatray_vmc.run.reporting.console import with_error
-from flatray_vmc.run.running import job
+from flatray_vmc.run.running import measuring
 from tests.vmc.run.support import (
     TINY,
     amplitudes,
@@ -137,14 +137,14 @@ def test_measure_keeps_an_earlier_step_apart(tiny, uninterrupted, tmp_path, monk
     run(tiny, tmp_path, "optimize.steps=2")
     if not finished:
         RunDirectory(tmp_path).retire_result()
-    measure = job.measure
+    measure = measuring.measure
 
     def overtaken(*arguments):
         monkeypatch.undo()
         run(tiny, tmp_path)
         return measure(*arguments)
 
-    monkeypatch.setattr(job, "measure", overtaken)
+    monkeypatch.setattr(measuring, "measure", overtaken)
     assert str(tmp_path / "step-2" / "observables.csv") in cli("measure", tmp_path).out
     for name in ("observables.json", "observables.csv"):
         assert (tmp_path / name).read_bytes() == (uninterrupted / name).read_bytes()
