@@ -104,7 +104,8 @@ plt.show()
 
 # %% [markdown]
 # At J = 0.1 the correlation falls exponentially, which is a straight line in this plot. At J = 0.5
-# it reaches across the lattice.
+# it reaches across the lattice. The warning belongs to J = 0.1: so deep in the insulator, the
+# simple update is already better than 30 noisy steps, and `optimize` hands it back.
 #
 # ## Other models
 #

@@ -18,6 +18,8 @@ from flatray_vmc.wavefunction.duck_typing import as_state
 _FEWEST_JUDGED = 10
 """Fewer steps are taken as they come, as in a user's own loop."""
 _FEWEST_SAMPLES, _BURN_IN = 2048, 16
+_FROZEN = 0.05
+"""The share of accepted moves."""
 
 
 def setback(
@@ -31,25 +33,27 @@ def setback(
     if len(steps) < _FEWEST_JUDGED:
         return None
     is_long, late = len(steps) >= FEWEST_STEPS, steps[-(len(steps) // 4) :]
+    # Fixing the numbers cuts away part of a start, and leaves the tensors something to gain.
+    # Without that, or in a state of few configurations, the harm hides in those that the steps
+    # never draw. Only a whole measurement finds them, and even that barely.
+    is_free = not hamiltonian.space.counts or bool(hamiltonian.free_numbers)
+    hides = (is_free and is_long) or np.median([x["acceptance"] for x in late]) < _FROZEN
     rise = np.mean([x["energy"] for x in late]) - steps[0]["energy"]
     # Beside a short run the measurements are dear, so it takes a sign of harm to call for them.
-    if rise < (-3 if is_long else 1) * (steps[0]["error"] or 0):
+    if rise < (-3 if is_long or hides else 1) * (steps[0]["error"] or 0):
         return None
-    # Fixing the numbers cuts away part of a start, and leaves the tensors something to gain.
-    # Without that a start is often at the minimum, and its weight on few configurations.
-    is_free = is_long and (not hamiltonian.space.counts or bool(hamiltonian.free_numbers))
-    count = len(late) if is_free else int(np.clip(len(steps) // 8, 4, 32))
+    count = len(late) if hides else int(np.clip(len(steps) // 8, 4, 32))
     options = replace(sampling, samples=max(sampling.samples * count, _FEWEST_SAMPLES))
-    if not is_free:
+    if not hides:
         options = replace(options, walkers=sampling.layout(1)[0], burn_in=_BURN_IN)
-    chi, start = steps[-1].get("chi"), None if is_free else walkers
+    chi, start = steps[-1].get("chi"), None if hides else walkers
     cheap = [x.with_chi(chi) if x.chi_is_auto and chi else x for x in map(as_state, states)]
     try:
         before, after = (sampled_energy(x, hamiltonian, options, start=start) for x in cheap)
     except (NumericalFault, ValueError):
         return None  # The comparison must not cost the user the run.
     rise, error = after.mean - before.mean, np.hypot(after.error, before.error)
-    if not rise > (0 if is_free else 2 * error + 1e-6 * abs(before.mean)):
+    if not rise > (0 if hides else 2 * error) + 1e-6 * abs(before.mean):
         return None
     return (
         f"The steps did not lower the energy: it rose by {rise:.2g} +/- {error:.1g}, so the result "

@@ -53,8 +53,8 @@ def _all_cut(steps: Sequence[Mapping[str, Any]], max_step: float | None) -> str 
     if np.mean([was_cut(x["step_length"], max_step) for x in steps]) < 0.9:
         return None
     return (
-        "Nearly all late steps were cut short by `max_step`, so they are mostly noise and the "
-        "schedule has no effect. Leave `schedule` out, lower `learning_rate`, or raise `samples`."
+        "Nearly all late steps were cut short by `max_step`, so they are mostly noise. "
+        "Raise `steps` or `samples`, or lower `learning_rate`."
     )
 
 

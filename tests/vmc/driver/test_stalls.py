@@ -1,6 +1,7 @@
 """Runs that gain nothing say so, and lose nothing."""
 
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -27,6 +28,21 @@ def test_a_worse_state_is_not_returned(good, steps, goes_on):
     np.testing.assert_array_equal(result.state.parameters, good.state.parameters)
     reached = fv.optimize(result, H, steps=0)._end.state
     assert fv.exact_expectation(reached, H) > fv.exact_expectation(good.state, H) + 0.1
+
+
+def test_harm_in_configurations_that_the_steps_never_draw_is_found():
+    """The steps' energies stay at -0.225, and their result has -0.22 or more."""
+    raising = np.eye(5, k=-1)
+    rotor = fv.Site(
+        5, {"R": raising, "L": raising.T}, numbers={"m": [-2, -1, 0, 1, 2]}, name="rotor"
+    )
+    o = fv.SiteOperators(fv.Space(lattice := fv.Square((3, 5)), rotor, m=0))
+    hops = sum(o.named(i, "R") * o.named(j, "L") for i, j in lattice.bonds)
+    charging = sum(o.named(i, "m") ** 2 for i in range(15))
+    mott = fv.Hamiltonian(charging - 0.1 * (hops + hops.adjoint()))
+    with warnings.catch_warnings(action="ignore", category=fv.ConvergenceWarning):
+        end = fv.optimize(fv.simple_update(mott, bond_dim=3), mott, steps=30, samples=256).state
+    assert fv.measure(end, mott).mean < -0.2235
 
 
 def test_nor_is_it_written_by_a_run_file(good, tmp_path):
