@@ -14,7 +14,7 @@ FEWEST_STEPS = 60
 _NEGLIGIBLE = 2e-4
 """Of the energy."""
 _LARGEST_V_SCORE = 0.6
-"""Times the bond dimension. Doped and frustrated models on open lattices stay well below it."""
+"""Times the bond dimension. The Hubbard and J1-J2 models on open lattices stay well below it."""
 
 
 class ConvergenceWarning(UserWarning):

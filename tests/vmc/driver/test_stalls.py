@@ -70,3 +70,14 @@ def test_a_variance_that_is_high_for_the_bonds_is_named():
 
     assert "V-score" in said(2.5, 3) and "translations" in said(2.5, 3)
     assert said(0.5, 3) is None and said(1.5, 2) is None and said(1.5, 6)
+
+
+@pytest.mark.slow
+def test_a_frustrated_torus_leaves_its_start_and_says_what_it_lacks():
+    """Its start has a large variance, so at the first rate every step is noise, and is cut."""
+    torus = fv.heisenberg(fv.Square((6, 6), periodic=(True, True)), J2=0.5)
+    with pytest.warns(fv.ConvergenceWarning, match="still falling|over its translations"):
+        steps = fv.optimize(fv.simple_update(torus, bond_dim=3), torus).history
+    assert np.median([x.step_length for x in steps[100:]]) < 0.05
+    first, last = (np.mean([x.energy for x in part]) / 36 for part in (steps[:3], steps[-50:]))
+    assert last < min(first - 0.002, -0.48)
