@@ -1,7 +1,6 @@
 """The samples of one step, and all that follows from them: the gradient, SR and the next state."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -103,7 +102,12 @@ class Samples:
         return as_given(self._step(sr, {}, 0).state)
 
     def _solve(
-        self, values: np.ndarray, optimizer: Optimizer, history: Mapping[str, Any], rate: float
+        self,
+        values: np.ndarray,
+        optimizer: Optimizer,
+        history: Mapping[str, Any],
+        rate: float,
+        paced_shift: float | None = None,
     ) -> Update:
         """SR with any right-hand side: the update that best applies 1 - rate * `values` to psi."""
         with np.errstate(all="ignore"):
@@ -117,6 +121,7 @@ class Samples:
                 squared_norm=self._drawn.squared_norm,
                 sites=self._psi.space.n_sites,
                 weight_scales=self._psi.weight_scales,
+                paced_shift=paced_shift,
             )
 
     def _by_rule(
@@ -146,13 +151,11 @@ class Samples:
         pace = Pace.from_array(history["pace"]) if "pace" in history else Pace(steps_done)
         clock = pace.clock if optimizer.is_paced else steps_done
         rate = optimizer.rate(clock, self._plan.energy_scale, per_site)
-        if optimizer.is_paced and optimizer.shift is None:
-            paced = replace(optimizer, shift=pace.shift)
-            update = self._solve(self.local_energies, paced, history, rate)
-        elif rule := method if callable(method) else RULES.get(method):
+        if rule := method if callable(method) else RULES.get(method):
             update = self._by_rule(rule, optimizer, history, rate)
         else:
-            update = self._solve(self.local_energies, optimizer, history, rate)
+            shift = pace.shift if optimizer.is_paced and optimizer.shift is None else None
+            update = self._solve(self.local_energies, optimizer, history, rate, shift)
         with np.errstate(all="ignore"):
             change = update.change.astype(place_of(psi.parameters).dtype)
             checked: Any = (change, update.length, *update.history.values())

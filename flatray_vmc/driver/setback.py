@@ -4,22 +4,23 @@ The energies of single steps are too rough to show that, and lie above that of t
 So where they show no gain, both states are measured, at the chi of the steps.
 """
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from flatray_vmc.driver.trend import FEWEST_STEPS
+from flatray_vmc.driver.trend import FEWEST_STEPS, ConvergenceWarning
+from flatray_vmc.parallel import world
 from flatray_vmc.physics import Hamiltonian
 from flatray_vmc.sampling import NumericalFault, Sampling, sampled_energy
+from flatray_vmc.sampling.sampler import FROZEN
 from flatray_vmc.wavefunction.duck_typing import as_state
 
 _FEWEST_JUDGED = 10
 """Fewer steps are taken as they come, as in a user's own loop."""
 _FEWEST_SAMPLES, _BURN_IN = 2048, 16
-_FROZEN = 0.05
-"""The share of accepted moves."""
 
 
 def setback(
@@ -37,7 +38,7 @@ def setback(
     # Without that, or in a state of few configurations, the harm hides in those that the steps
     # never draw. Only a whole measurement finds them, and even that barely.
     is_free = not hamiltonian.space.counts or bool(hamiltonian.free_numbers)
-    hides = (is_free and is_long) or np.median([x["acceptance"] for x in late]) < _FROZEN
+    hides = (is_free and is_long) or np.median([x["acceptance"] for x in late]) < FROZEN
     rise = np.mean([x["energy"] for x in late]) - steps[0]["energy"]
     # Beside a short run the measurements are dear, so it takes a sign of harm to call for them.
     if rise < (-3 if is_long or hides else 1) * (steps[0]["error"] or 0):
@@ -50,8 +51,15 @@ def setback(
     cheap = [x.with_chi(chi) if x.chi_is_auto and chi else x for x in map(as_state, states)]
     try:
         before, after = (sampled_energy(x, hamiltonian, options, start=start) for x in cheap)
-    except (NumericalFault, ValueError):
-        return None  # The comparison must not cost the user the run.
+    except (NumericalFault, ValueError) as fault:  # The comparison must not cost the user the run.
+        if world().is_root:
+            warnings.warn(
+                "The steps show no gain, so their result may be worse than their start. Measure "
+                f"both, as comparing them failed: {fault}",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+        return None
     rise, error = after.mean - before.mean, np.hypot(after.error, before.error)
     if not rise > (0 if hides else 2 * error) + 1e-6 * abs(before.mean):
         return None

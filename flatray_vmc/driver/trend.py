@@ -68,7 +68,7 @@ def _far_off(steps: Sequence[Mapping[str, Any]], hamiltonian: Hamiltonian, psi: 
     ways = "Try another start, a larger bond dimension or a neural network"
     ways += "; on this periodic lattice, also sum the state over its translations" * is_periodic
     return (
-        f"The variance stays high: the V-score of the last steps is {score:.2g}, where bonds of "
-        f"size {bond_dim} usually reach {_LARGEST_V_SCORE / bond_dim / 4:.1g}. So the energy is "
+        f"The variance stays high: the V-score of the last steps is {score:.2g}, above the limit "
+        f"of {_LARGEST_V_SCORE / bond_dim:.2g} for bonds of size {bond_dim}. So the energy is "
         f"likely some percent too high. {ways}."
     )

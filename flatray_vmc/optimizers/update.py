@@ -58,11 +58,15 @@ def natural_update(
     squared_norm: float,
     sites: int,
     weight_scales: Sequence[WeightScale] = (),
+    paced_shift: float | None = None,
 ) -> Update:
-    """`energies` belong to this rank's rows; `squared_norm` is a typical |d log psi|^2."""
+    """`energies` belong to this rank's rows; `squared_norm` is a typical |d log psi|^2.
+
+    A `paced_shift` stands for that of the options. Only then is `unexplained` found.
+    """
     notes: tuple[str, ...] = ()
     unit = squared_norm or 1.0
-    shift = (SHIFT if options.shift is None else options.shift) * unit / sites
+    shift = (paced_shift or (SHIFT if options.shift is None else options.shift)) * unit / sites
     floor = 2 * jacobian.epsilon * unit
     if shift < floor:
         notes = (f"the shift was raised to {floor * sites / unit:.1e}, above rounding errors",)
@@ -83,9 +87,11 @@ def natural_update(
     jacobian.rescale(None)
     direction = guess + scale * solution.x
     rows = jacobian.times(direction) if solution.rows is None else of_guess + solution.rows
-    wanted, left = to_numpy(e - of_guess), to_numpy(e - rows)
-    least, whole = jacobian.ranks.sum(np.array([np.vdot(wanted, x).real for x in (left, wanted)]))
-    unexplained = jacobian.ranks.broadcast(float(least / whole) if whole > 0 else 1.0)
+    unexplained = 1.0
+    if paced_shift:
+        wanted, left = to_numpy(e - of_guess), to_numpy(e - rows)
+        sums = jacobian.ranks.sum(np.array([np.vdot(wanted, x).real for x in (left, wanted)]))
+        unexplained = jacobian.ranks.broadcast(float(sums[0] / sums[1]) if sums[1] > 0 else 1.0)
     direction, length = _shortened(
         direction, jacobian, options, rate, units, unit / sites, sites, shift, rows
     )

@@ -28,6 +28,8 @@ Callback = Callable[[], object]
 Visit = Callable[[Batch, Chunk, int], np.ndarray]
 """Takes one sample of a chunk, given its position in the chain; returns which were finite."""
 
+FROZEN = 0.05
+"""Walkers that accept a smaller share of their moves are nearly frozen."""
 _START_ATTEMPTS = 64
 _BETWEEN_CALLBACKS = 4
 _FEWEST_PER_THREAD = 16
@@ -343,7 +345,7 @@ class MarkovChains:
                 raise fault_at(configs, faulty)
             accepted += acceptance * len(positions) / self.length
             self.callback()
-        if accepted[0] < 0.05 and self.space.size > 1:
+        if accepted[0] < FROZEN and self.space.size > 1:
             self.warnings.append(
                 f"The walkers are nearly frozen: they took {accepted[0]:.2%} of their moves. Rare "
                 "configurations may be missing from the mean and its error bar; compare with "

@@ -47,15 +47,16 @@ def in_sector(
         raise TypeError(
             f"Only a tensor network moves to another sector, and not a {type(inner).__name__}."
         )
+    factors = [x for x in wrappers if isinstance(x, Jastrow)]
+    if space == old:
+        return rewrapped(network, factors)
     rng = np.random.default_rng(seed)
     states = [_led_to(space, network, rng) for _ in range(_TRIES)]
     settings, arrays = network.to_record()
     charges = [sum(x.to_record()[0]["site_charges"]) for x in (network, states[0])]
     if (charges[0] - charges[1]) % settings["order"] == 0:
         states.append(type(network).from_record(space, settings, arrays, network.amplitude_place))
-    states = [rewrapped(x, [w for w in wrappers if isinstance(w, Jastrow)]) for x in states]
-    if space == old:
-        return states[-1]
+    states = [rewrapped(x, factors) for x in states]
     even = np.ones((len(states), space.n_sites, space.dim))
     threads = checked_threads(threads)
     return states[select_by_energy(states, even, hamiltonian, seed, threads, lambda: None)]

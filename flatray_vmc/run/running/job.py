@@ -223,21 +223,22 @@ class Job:
         problem, stepper, is_last = self.problem, self.stepper, self.problem is self.problems[-1]
         directory = self.directory if is_last else self.directory.of_stage(problem.stage)
         log = on_root(lambda: self.directory.records()[self.earlier_steps :])
-        psi, rise = self._final_state(), None
+        psi, note = self._final_state(), None
         # An excited state may well have to rise above its start.
         if not problem.settings["optimize"].get("orthogonal_to"):
             states = self._final_state(is_start=True), psi
-            rise = setback(states, problem.hamiltonian, problem.sampling, stepper.configs, log)
-            psi = states[not rise]
+            note = setback(states, problem.hamiltonian, problem.sampling, stepper.configs, log)
+            psi = states[not note]
         on_root(lambda: directory.write_state(self._archive(psi)))
         measurement = measure(problem, psi, stepper.configs)
         projected = further_results(problem, psi, stepper.configs)
         on_root(self.directory.require_owner)
         result = results.summary(problem, psi, measurement, self.steps) | projected
         result["still_falling"] = still_falling([line["energy"] for line in log])
-        result["kept_start"] = bool(rise)
-        stall = stalled(log, problem.optimizer.max_step, problem.hamiltonian, psi)
-        if note := rise or (not result["still_falling"] and stall):
+        result["kept_start"] = bool(note)
+        if not note and not result["still_falling"]:
+            note = stalled(log, problem.optimizer.max_step, problem.hamiltonian, psi)
+        if note:
             console.warn(note)
             result["warnings"] = [*result["warnings"], note]
         if self.race:

@@ -37,7 +37,7 @@ _WITHOUT_EFFECT = (
 """These change no number of a step or a measurement, beyond rounding."""
 
 _ONCE_WRITTEN = {"shift": SHIFT, "schedule": SCHEDULE, "decay_steps": DECAY_STEPS}
-"""Older runs saved these defaults, and go on with them."""
+"""Older runs saved all three, and go on with those that had these defaults."""
 
 _CONTRACTION = ("state.chi", "state.method")
 
@@ -71,8 +71,9 @@ def resumed(saved: Archive, origin: Path, settings: Settings, free: Sequence[str
         if before is None:
             continue
         idle: tuple[str, ...] = ()
-        unsaid = {key: x for key, x in _ONCE_WRITTEN.items() if before["optimize"].get(key) == x}
-        stage = stage | {"optimize": unsaid | stage["optimize"]}
+        if _ONCE_WRITTEN.keys() <= (said := before["optimize"]).keys():
+            unsaid = {key: x for key, x in _ONCE_WRITTEN.items() if said[key] == x}
+            stage = stage | {"optimize": unsaid | stage["optimize"]}
         if name in begun:
             kept = {key: before["state"][key] for key in ARCHITECTURE if key in before["state"]}
             stage = stage | {"state": kept | stage["state"]}

@@ -30,6 +30,23 @@ def test_a_worse_state_is_not_returned(good, steps, goes_on):
     assert fv.exact_expectation(reached, H) > fv.exact_expectation(good.state, H) + 0.1
 
 
+def test_a_comparison_that_fails_is_named_and_keeps_the_result(good, monkeypatch):
+    def too_large(*_, **__):
+        raise ValueError("It does not fit the memory.")
+
+    monkeypatch.setattr("flatray_vmc.driver.setback.sampled_energy", too_large)
+    with pytest.warns(fv.ConvergenceWarning, match="comparing them failed: It does not fit"):
+        result = fv.optimize(good.state, H, steps=12, **NOISY)
+    assert not np.array_equal(result.state.parameters, good.state.parameters)
+
+
+def test_a_schedule_that_is_taken_out_of_a_run_file_is_gone(tmp_path):
+    keys = ["lattice.shape=2x2", "model.n_up=2", "state.bond_dim=2", "measure.samples=256"]
+    run("heisenberg-4x4", tmp_path, *keys, "optimize.steps=2", "optimize.schedule=sqrt")
+    said = run("heisenberg-4x4", tmp_path, *keys, "optimize.steps=3")
+    assert 'optimize.schedule from "sqrt" to not set' in said.out
+
+
 def test_harm_in_configurations_that_the_steps_never_draw_is_found():
     """The steps' energies stay at -0.225, and their result has -0.22 or more."""
     raising = np.eye(5, k=-1)

@@ -52,7 +52,7 @@ def test_the_unexplained_share_is_that_of_the_dense_fit(system, solver):
     x = np.linalg.solve(rows.T @ rows + shift * np.eye(rows.shape[1]), rows.T @ e)
     least = np.sum((rows @ x - e) ** 2) + shift * x @ x
     samples._plan = type(samples._plan)(**vars(samples._plan) | {"solver": solver})
-    update = samples._solve(samples.local_energies, Optimizer(shift=0.1), {}, 0.1)
+    update = samples._solve(samples.local_energies, Optimizer(), {}, 0.1, paced_shift=0.1)
     assert update.unexplained == pytest.approx(least / (e @ e))
 
 
