@@ -43,14 +43,19 @@ def setback(
     # Beside a short run the measurements are dear, so it takes a sign of harm to call for them.
     if rise < (-3 if is_long or hides else 1) * (steps[0]["error"] or 0):
         return None
-    count = len(late) if hides else int(np.clip(len(steps) // 8, 4, 32))
-    options = replace(sampling, samples=max(sampling.samples * count, _FEWEST_SAMPLES))
+    counts = [len(late) if hides else int(np.clip(len(steps) // 8, 4, 32))]
     if not hides:
-        options = replace(options, walkers=sampling.layout(1)[0], burn_in=_BURN_IN)
+        counts = [4] * (counts[0] > 16) + counts  # A first look often shows a clear gain.
+        sampling = replace(sampling, walkers=sampling.layout(1)[0], burn_in=_BURN_IN)
     chi, start = steps[-1].get("chi"), None if hides else walkers
     cheap = [x.with_chi(chi) if x.chi_is_auto and chi else x for x in map(as_state, states)]
     try:
-        before, after = (sampled_energy(x, hamiltonian, options, start=start) for x in cheap)
+        for count in counts:
+            options = replace(sampling, samples=max(sampling.samples * count, _FEWEST_SAMPLES))
+            before, after = (sampled_energy(x, hamiltonian, options, start=start) for x in cheap)
+            rise, error = after.mean - before.mean, np.hypot(after.error, before.error)
+            if rise < -2 * error:
+                break
     except (NumericalFault, ValueError) as fault:  # The comparison must not cost the user the run.
         if world().is_root:
             warnings.warn(
@@ -60,7 +65,6 @@ def setback(
                 stacklevel=3,
             )
         return None
-    rise, error = after.mean - before.mean, np.hypot(after.error, before.error)
     if not rise > (0 if hides else 2 * error) + 1e-6 * abs(before.mean):
         return None
     return (

@@ -227,7 +227,8 @@ class Job:
         # An excited state may well have to rise above its start.
         if not problem.settings["optimize"].get("orthogonal_to"):
             states = self._final_state(is_start=True), psi
-            note = setback(states, problem.hamiltonian, problem.sampling, stepper.configs, log)
+            with console.status("comparing the result with its start"):
+                note = setback(states, problem.hamiltonian, problem.sampling, stepper.configs, log)
             psi = states[not note]
         on_root(lambda: directory.write_state(self._archive(psi)))
         measurement = measure(problem, psi, stepper.configs)
