@@ -39,6 +39,19 @@ def still_falling(energies: Sequence[float]) -> str | None:
     )
 
 
+def overshot(before: Mapping[str, Any], after: Mapping[str, Any]) -> str | None:
+    """A message if the measured energy after a Lanczos step lies clearly above that before."""
+    if None in (errors := (before["error"], after["error"])):
+        return None
+    rise, error = after["energy"] - before["energy"], np.hypot(*errors)
+    if not rise > 3 * error + 1e-6 * abs(before["energy"]):
+        return None
+    return (
+        f"The Lanczos step raised the energy, by {rise:.2g} +/- {error:.1g}. Use the state of the "
+        "stage before, or take the step anew with more `optimize.samples`."
+    )
+
+
 def stalled(
     steps: Sequence[Mapping[str, Any]], max_step: float | None, hamiltonian: Hamiltonian, psi: Any
 ) -> str | None:

@@ -37,7 +37,7 @@ class Lanczos(State):
 
     It can be measured and saved, and can guide `fixed_node`. Each of its amplitudes costs a local
     energy of `psi`. Making one samples `psi`, with the `options` of `sample`, so under MPI all
-    ranks must make it. Noise in `alpha` costs a little energy, but the state stays variational.
+    ranks must make it. Noise in `alpha` costs some of the gain, but the state stays variational.
     """
 
     ansatz: ClassVar[str] = "lanczos"
@@ -227,6 +227,15 @@ def _best_step(psi: State, hamiltonian: Hamiltonian, options: Sampling) -> tuple
     sampler.options = replace(options, kernels="auto")  # The trial state is no program.
     after = sampler.for_each(trial, configs, energies, 2) @ [1, 1j] - shift
     second = np.nan_to_num((after * (1 + tried * first) - first) / tried, posinf=0, neginf=0)
-    third = float((weights @ (first.conj() * second)).real)
-    apart = abs(third) + np.sqrt(third**2 + 4 * second_moment**3)  # Two forms, so nothing cancels.
-    return -2 * second_moment / apart if third > 0 else -apart / (2 * second_moment**2), shift
+    return cautious_alpha(second_moment, weights * (first.conj() * second).real), shift
+
+
+def cautious_alpha(m2: float, terms: np.ndarray) -> float:
+    """The best alpha for an m3 that is about the sum of the samples' `terms`.
+
+    Too large an m3 just shortens the step, but too small a one ruins the state. A single sample can
+    do that, so m3 is raised by twice the error that the terms below their mean give it.
+    """
+    m3 = float(terms.sum() + 2 * np.linalg.norm(np.minimum(terms - terms.mean(), 0)))
+    apart = abs(m3) + np.sqrt(m3**2 + 4 * m2**3)  # Two forms, so nothing cancels.
+    return float(-2 * m2 / apart if m3 > 0 else -apart / (2 * m2**2))

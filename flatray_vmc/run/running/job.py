@@ -13,7 +13,7 @@ from flatray.backend.gpus import is_out_of_memory
 from flatray_vmc.driver import Stepper, StepRecord
 from flatray_vmc.driver.setback import setback
 from flatray_vmc.driver.stepper import Progress, averaged
-from flatray_vmc.driver.trend import stalled, still_falling
+from flatray_vmc.driver.trend import overshot, stalled, still_falling
 from flatray_vmc.parallel import world
 from flatray_vmc.run.directory import JOURNAL, RESULT, RunDirectory
 from flatray_vmc.run.outcomes import Failed, Stopped, checking, on_root
@@ -237,7 +237,9 @@ class Job:
         result = results.summary(problem, psi, measurement, self.steps) | projected
         result["still_falling"] = still_falling([line["energy"] for line in log])
         result["kept_start"] = bool(note)
-        if not note and not result["still_falling"]:
+        if problem.settings["state"].get("lanczos"):
+            note = overshot(self.finished[-1], result)
+        elif not note and not result["still_falling"]:
             note = stalled(log, problem.optimizer.max_step, problem.hamiltonian, psi)
         if note:
             console.warn(note)

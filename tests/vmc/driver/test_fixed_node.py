@@ -9,6 +9,7 @@ import flatray_vmc as fv
 from flatray_vmc.driver.projection import _History
 from flatray_vmc.sampling.journal import journaled
 from flatray_vmc.start import random_peps
+from flatray_vmc.wrappers.lanczos import cautious_alpha
 from tests.vmc.run.support import cli, run, write_tiny
 from tests.vmc.states.cases import amplitudes, moved
 
@@ -172,6 +173,23 @@ def test_a_last_stage_takes_a_lanczos_step(tmp_path):
     assert "Finished before" in run(file, out, *keys).out and cli("measure", out).status == 0
     for wrong in (keys[:1], ["state.lanczos=true"], [*keys, "stages.later.optimize.steps=0"]):
         assert "Lanczos step" in run(file, tmp_path / "bad", *wrong, status=2).err
+
+
+def test_a_stage_whose_lanczos_step_is_too_long_says_so(tmp_path, monkeypatch):
+    monkeypatch.setattr("flatray_vmc.wrappers.lanczos.cautious_alpha", lambda *_: -50.0)
+    keys = "stages.last.state.lanczos=true", "stages.last.optimize.steps=0"
+    said = run(write_tiny(tmp_path), tmp_path / "out", *keys)
+    assert "Lanczos step raised the energy" in said.err
+
+
+@pytest.mark.parametrize("outliers", [[], [-12], [-12, -12], [-300], [12]])
+def test_a_few_wild_samples_do_not_spoil_the_lanczos_step(outliers):
+    """The moments are those of a good state, of which 256 samples once gave a negative m3."""
+    m2, m3 = 1.0, 11.0
+    terms = np.random.default_rng(0).exponential(m3 / 256, 256)
+    alpha = cautious_alpha(m2, np.concatenate([terms, outliers]))
+    gain = -(2 * alpha * m2 + alpha**2 * m3) / (1 + alpha**2 * m2)
+    assert gain > {0: 0.95, 12: 0.5, 300: 0}[np.abs([0, *outliers]).max()] * m2**2 / m3
 
 
 @pytest.mark.slow
