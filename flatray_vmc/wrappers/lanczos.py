@@ -124,9 +124,12 @@ class Lanczos(State):
                 batch = Batch(executor, executor.filled(configs[own], size))
                 phase, log_abs = (in_double(x)[: len(own)] for x in batch.log_amplitude())
                 energies, excess = (x[: len(own)] for x in self._local(batch)[:2])
-                values[own] = phase * (1 + self.alpha * (energies[:, 0] - self.shift))
-                logs[own] = log_abs
-                if len(near := own[~((excess < largest**2) & np.isfinite(log_abs))]):
+                change = self.alpha * (energies[:, 0] - self.shift)
+                values[own], logs[own] = phase * (1 + change), log_abs
+                # Truncated ratios divide by amplitudes of their own, whose nodes lie beside those
+                # of psi. So the product has poles, and they would trap the walkers.
+                sound = (excess < largest**2) & (abs(change) < (1 if psi.truncates else np.inf))
+                if len(near := own[~(sound & np.isfinite(log_abs))]):
                     values[near], logs[near] = self._summed(configs[near])
             sizes = abs(values)
             phases = np.where(sizes > 0, values / sizes, 0 * values)

@@ -241,3 +241,13 @@ def test_it_is_measured_and_guides_fixed_node_but_is_not_optimised():
     assert abs(found.mean - lowest_with_fixed_nodes(step, H)[0]) < 4 * found.error
     with pytest.raises(ValueError, match="is not optimised"):
         fv.optimize(step, H)
+
+
+def test_truncation_gives_a_lanczos_state_no_poles():
+    H = fv.hubbard(fv.Square((4, 4)), U=8.0, n_up=7, n_down=7)
+    psi = random_peps(H.space, bond_dim=4, dtype="float64").with_chi(4)
+    configs = np.random.default_rng(0).permuted(np.tile(H.space.example, (128, 1)), axis=1)
+    step = fv.Lanczos._of(psi, H, -0.08, 20.0)
+    values, logs = step._summed(configs)
+    summed, plain = abs(values * np.exp(logs)), abs(amplitudes(psi, configs))
+    assert (abs(amplitudes(step, configs)) <= np.maximum(2 * plain, summed) * (1 + 1e-9)).all()
