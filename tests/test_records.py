@@ -3,6 +3,7 @@
 import json
 import tomllib
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -13,6 +14,11 @@ from flatray_vmc.storage import Archive
 
 ROOT = Path(__file__).parent.parent
 RECORDS = sorted((ROOT / "benchmarks" / "records").iterdir())
+MANUAL = (ROOT / "docs" / "accuracy.md").read_text(encoding="utf-8")
+
+
+def quoted(energy, error, sites):
+    return f"{energy / sites:.5f}({error / sites * 1e5:.0f})"
 
 
 def in_effect(table):
@@ -33,9 +39,21 @@ def test_a_record(record):
     kept = json.loads((record / "result.json").read_text())
     assert kept["steps"] == sum(stage["optimize"]["steps"] for stage in stages.values())
     assert not kept["warnings"]
-    quoted = f"{kept['energy_per_site']:.5f}({kept['error_per_site'] * 1e5:.0f})"
-    assert quoted in (ROOT / "docs" / "accuracy.md").read_text(encoding="utf-8")
+    assert quoted(kept["energy"], kept["error"], kept["sites"]) in MANUAL
+    if projected := kept.get("fixed_node"):
+        figure = quoted(projected["mean"], projected["error"], kept["sites"])
+        assert figure + " with a warning" * bool(projected["warnings"]) in MANUAL
 
-    H, walkers = build_hamiltonian(settings), archive.arrays["progress/walkers"]
-    now = fv.measure(fv.load(record), H, samples=128, walkers=128, burn_in=2, start=walkers)
+    H, walkers, psi = (
+        build_hamiltonian(settings),
+        archive.arrays["progress/walkers"],
+        fv.load(record),
+    )
+    now = fv.measure(psi, H, samples=128, walkers=128, burn_in=2, start=walkers)
     assert abs(now.mean - kept["energy"]) < 5 * (kept["variance"] / 128) ** 0.5
+
+
+def test_the_extrapolated_energy():
+    results = (json.loads((x / "result.json").read_text()) for x in RECORDS if "16x4" in x.name)
+    line = fv.extrapolate([SimpleNamespace(mean=x["energy"], **x) for x in results])
+    assert quoted(line.energy, line.error, 64) in MANUAL
