@@ -23,7 +23,8 @@ def test_every_long_stage_has_a_status(tiny, tmp_path, monkeypatch):
     monkeypatch.setattr(console, "status", status)
     run(tiny, tmp_path, "start.from=", "start.starts=1", "optimize.steps=1")
     assert texts[:2] == ["building the operators", "checking the memory"]
-    assert texts[2:5] == ["simple update", "burn-in and step 1", "measuring: burn-in"]
+    assert texts[2:4] == ["simple update", "burn-in and step 1"]
+    assert texts[4:6] == ["comparing the result with its start", "measuring: burn-in"]
     assert texts[-1] == "measuring: 100% of the samples"
 
 
