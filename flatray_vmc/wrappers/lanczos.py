@@ -6,7 +6,6 @@ With the moments m2 and m3 of H - E in psi, its energy is
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -31,6 +30,30 @@ from flatray_vmc.wrappers.base import recorded, restored
 _LARGEST_RATIO = 1e-4
 """Over the rounding error. Beyond it, psi(x) is too near a node to divide by."""
 
+_CHAIN_LENGTH = 8
+_NEIGHBOURS = 16
+"""Of each sample, for m3. More would cost in proportion, and leave the noise of the samples."""
+
+
+class _Neighbours:
+    """The rows of H at `configs` (B, sites): the `diagonal` (B,), and `elements` (slots, B)."""
+
+    def __init__(self, hamiltonian: Hamiltonian, configs: np.ndarray) -> None:
+        self.diagonal, connections = hamiltonian.connections(configs)
+        self.elements = np.vstack([np.zeros((1, len(configs))), *(x for _, _, x in connections)])
+        self._configs = configs
+        # The first slot is never in use. It spares a diagonal H its own case.
+        self._changes = [([], configs[:, :0])]
+        self._changes += [(list(sites), x) for sites, slots, _ in connections for x in slots]
+
+    def at(self, slots: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The configuration for each pair of a slot and a row."""
+        found = self._configs[rows]
+        for slot in np.unique(slots):
+            (sites, states), own = self._changes[slot], np.flatnonzero(slots == slot)
+            found[own[:, None], sites] = states[rows[own]]
+        return found
+
 
 class Lanczos(State):
     """`psi` after the one Lanczos step that lowers its energy most.
@@ -47,7 +70,8 @@ class Lanczos(State):
 
     def __init__(self, psi: State, hamiltonian: Hamiltonian, **options: Any) -> None:
         psi = check_space(psi, hamiltonian)
-        self._define(psi, hamiltonian, *_best_step(psi, hamiltonian, Sampling(**options)))
+        m2, terms, shift = _moments(psi, hamiltonian, Sampling(**options))
+        self._define(psi, hamiltonian, cautious_alpha(m2, terms) if m2 else 0.0, shift)
 
     def _define(self, psi: State, hamiltonian: Hamiltonian, alpha: float, shift: float) -> None:
         self._inner, self.hamiltonian = as_state(psi), hamiltonian
@@ -139,17 +163,16 @@ class Lanczos(State):
 
     def _summed(self, configs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values and the logarithms of their scales, from whole amplitudes."""
-        diagonal, connections = self.hamiltonian.connections(configs)
-        weights, others = [1 + self.alpha * (diagonal - self.shift)], [configs]
-        for sites, slots, elements in connections:
-            for states, element in zip(slots, elements, strict=True):
-                others.append(configs.copy())
-                others[-1][:, list(sites)] = states
-                weights.append(self.alpha * element)
-        found = self._inner.log_amplitude(np.concatenate(others))
-        phase, log_abs = (in_double(x).reshape(len(others), -1) for x in found)
+        near = _Neighbours(self.hamiltonian, configs)
+        used, shape = near.elements != 0, (1 + len(near.elements), len(configs))
+        found = self._inner.log_amplitude(np.concatenate([configs, near.at(*np.nonzero(used))]))
+        phase, log_abs = np.zeros(shape, complex), np.full(shape, -np.inf)
+        used = np.vstack([np.ones(len(configs), bool), used])
+        phase[used], log_abs[used] = map(in_double, found)
+        weights = self.alpha * np.vstack([near.diagonal - self.shift, near.elements])
+        weights[0] += 1
         scale = np.nan_to_num(log_abs.max(axis=0), neginf=0, nan=np.nan)
-        return (np.array(weights) * phase * np.exp(log_abs - scale)).sum(axis=0), scale
+        return (weights * phase * np.exp(log_abs - scale)).sum(axis=0), scale
 
     def require_derivatives(self, compiled: bool = False) -> None:
         raise ValueError(
@@ -199,12 +222,18 @@ class Lanczos(State):
         return f"Lanczos({self.inner!r}, alpha={self.alpha:.4g})"
 
 
-def _best_step(psi: State, hamiltonian: Hamiltonian, options: Sampling) -> tuple[float, float]:
-    """(alpha, E), from blurred samples. Off its nodes, every moment has a finite variance."""
+def _moments(
+    psi: State, hamiltonian: Hamiltonian, options: Sampling
+) -> tuple[float, np.ndarray, float]:
+    """(m2, each sample's term of m3, E). The samples are blurred, so all have finite variances."""
     rounding, psi = max(1e-6, 100 * float(np.finfo(psi.working_dtype).eps)), psi.nudged
-    sampler = MarkovChains(psi, hamiltonian, options, 1)
+    sampler = MarkovChains(psi, hamiltonian, options, _CHAIN_LENGTH)
     sampler.fit(4 * sampler.bytes_of(psi), {}, psi)
-    blur, origins = Blur(sampler.local_energies, MEASURING_BLUR), warm_up(sampler, psi, None)
+    chains, stream = [warm_up(sampler, psi, None)], Stream(options.seed, Purpose.PILOT)
+    for position in range(1, sampler.length):
+        moved = sampler.advance(psi, chains[-1], stream, range(position, position + 1))
+        chains.append(moved.configs)
+    blur, origins = Blur(sampler.local_energies, MEASURING_BLUR), np.concatenate(chains)
     draws = Stream(options.seed, Purpose.BLUR).uniforms(0, range(len(origins)), 1)[:, 0]
 
     def blurred(batch: Batch, rows: np.ndarray) -> np.ndarray:
@@ -219,18 +248,46 @@ def _best_step(psi: State, hamiltonian: Hamiltonian, options: Sampling) -> tuple
     second_moment = float(weights @ abs(first) ** 2)
     scale = max([abs(shift), *map(abs, hamiltonian.terms.values())])
     if not second_moment > (rounding * scale) ** 2:  # An eigenstate
-        return 0.0, shift
-    # The local energy after any step gives (H - E)^2 psi / psi.
-    trial = Lanczos._of(psi, hamiltonian, tried := -0.1 / np.sqrt(second_moment), shift)
+        return 0.0, np.zeros(0), shift
+    trial = Lanczos._of(psi, hamiltonian, -0.1 / np.sqrt(second_moment), shift)
+    # Neighbours have much the same local energy, unless it is that of a node.
+    guesses = np.where(abs(first) ** 2 < 16 * second_moment, first, 0)
+    draws = Stream(options.seed, Purpose.BLUR).uniforms(1, range(len(configs)), 1)[:, 0]
 
-    def energies(batch: Batch, rows: np.ndarray) -> np.ndarray:
-        values = trial._local(batch).values[:, 0]
+    def applied_twice(batch: Batch, rows: np.ndarray) -> np.ndarray:
+        values = _applied_twice(trial, configs[rows], first[rows], guesses[rows], draws[rows])
         return np.column_stack([values.real, values.imag])
 
-    sampler.options = replace(options, kernels="auto")  # The trial state is no program.
-    after = sampler.for_each(trial, configs, energies, 2) @ [1, 1j] - shift
-    second = np.nan_to_num((after * (1 + tried * first) - first) / tried, posinf=0, neginf=0)
-    return cautious_alpha(second_moment, weights * (first.conj() * second).real), shift
+    second = sampler.for_each(psi, configs, applied_twice, 2) @ [1, 1j]
+    terms = weights * np.nan_to_num((first.conj() * second).real, posinf=0, neginf=0)
+    return second_moment, terms, shift
+
+
+def _applied_twice(
+    trial: Lanczos, configs: np.ndarray, first: np.ndarray, guess: np.ndarray, draws: np.ndarray
+) -> np.ndarray:
+    """An unbiased estimate of K^2 psi / psi from a few neighbours, with K = H - E.
+
+    `first` is e = K psi / psi, and any `trial` step gives K psi. For any `guess` c of e(x'),
+
+        K^2 psi = (c e + K(x, x) (e - c)) psi + sum over other x' of H(x, x') ((K - c) psi)(x').
+    """
+    psi, near = trial._inner, _Neighbours(trial.hamiltonian, configs)
+    known = guess * first + (near.diagonal - trial.shift) * (first - guess)
+    ends = np.cumsum(abs(near.elements), axis=0)
+    marks = (np.arange(_NEIGHBOURS)[:, None] + draws) / _NEIGHBOURS * ends[-1:]
+    slots = np.minimum((ends[:, None] <= marks).sum(axis=0), len(ends) - 1)
+    rows = np.broadcast_to(np.arange(len(configs)), slots.shape)
+    others = near.at(slots.ravel(), rows.ravel())
+    phase, log_abs = map(in_double, psi.log_amplitude(configs))
+
+    def ratios(state: State) -> np.ndarray:
+        phases, logs = (in_double(x).reshape(slots.shape) for x in state.log_amplitude(others))
+        return phases * phase.conj() * np.exp(logs - log_abs)
+
+    with np.errstate(all="ignore"):
+        rest = (ratios(trial) - (1 + trial.alpha * guess) * ratios(psi)) / trial.alpha
+        return known + ends[-1] * (np.sign(near.elements[slots, rows]) * rest).mean(axis=0)
 
 
 def cautious_alpha(m2: float, terms: np.ndarray) -> float:

@@ -7,9 +7,11 @@ import pytest
 
 import flatray_vmc as fv
 from flatray_vmc.driver.projection import _History
+from flatray_vmc.physics.exact import exact_matrix
+from flatray_vmc.sampling import Sampling
 from flatray_vmc.sampling.journal import journaled
 from flatray_vmc.start import random_peps
-from flatray_vmc.wrappers.lanczos import cautious_alpha
+from flatray_vmc.wrappers.lanczos import _applied_twice, _moments, cautious_alpha
 from tests.vmc.run.support import cli, run, write_tiny
 from tests.vmc.states.cases import amplitudes, moved
 
@@ -251,3 +253,39 @@ def test_truncation_gives_a_lanczos_state_no_poles():
     values, logs = step._summed(configs)
     summed, plain = abs(values * np.exp(logs)), abs(amplitudes(psi, configs))
     assert (abs(amplitudes(step, configs)) <= np.maximum(2 * plain, summed) * (1 + 1e-9)).all()
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_a_few_neighbours_apply_the_hamiltonian_twice_without_bias(name):
+    psi, H = SYSTEMS[name]()
+    configs, matrix = H.space.enumerate(), dense(H)
+    vector, matrix = amplitudes(psi, configs), matrix + 2 * np.eye(len(matrix))
+    first, second = matrix @ vector / vector, matrix @ matrix @ vector / vector
+    rows = np.repeat(np.argsort(-abs(vector))[:8], 512)
+    draws, trial = (np.arange(len(rows)) % 512 + 0.5) / 512, fv.Lanczos._of(psi, H, -0.1, -2.0)
+    for guess in (first, 0 * first):
+        found = _applied_twice(trial, configs[rows], first[rows], guess[rows], draws).reshape(8, -1)
+        limit = found.std(axis=1) / 25 + 1e-8
+        assert (abs(found.mean(axis=1) - second[rows[::512]]) < limit).all()
+
+
+def test_few_walkers_still_draw_all_samples_of_a_lanczos_step():
+    psi, H = SYSTEMS["hubbard"]()
+    _, terms, _ = _moments(psi, H, Sampling(samples=128, walkers=8, burn_in=4))
+    assert len(terms) == 128
+
+
+@pytest.mark.slow
+def test_a_truncated_state_gains_from_a_lanczos_step_and_has_honest_errors():
+    H = fv.hubbard(fv.Square((4, 4)), U=8.0, n_up=2, n_down=2)
+    psi = fv.simple_update(H, bond_dim=4, starts=1)
+    psi = fv.optimize(psi, H, steps=30, samples=512).state.with_chi(4)
+    step, every = fv.Lanczos(psi, H), H.space.enumerate()
+    matrix, vector = exact_matrix(H), amplitudes(psi, every)
+    wanted = vector + step.alpha * (matrix @ vector - step.shift * vector)
+    best = (wanted @ (matrix @ wanted) / (wanted @ wanted)).real
+    before, after = (fv.exact_expectation(x, H) for x in (psi, step))
+    assert psi.truncates and before - after > 0.7 * (before - best) > 0.02
+    runs = [fv.measure(step, H, samples=512, seed=k) for k in range(12)]
+    scores = [(x.mean - after) / x.error for x in runs]
+    assert abs(np.mean(scores)) < 1 and np.std(scores) < 1.6
