@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 import flatray_vmc as fv
+from flatray_vmc.driver.setback import setback
 from flatray_vmc.driver.trend import stalled
+from flatray_vmc.sampling import Sampling, sampled_energy
 from flatray_vmc.start import random_peps
 from tests.vmc.run.support import cli, run
 
@@ -98,3 +100,19 @@ def test_a_frustrated_torus_leaves_its_start_and_says_what_it_lacks():
     assert np.median([x.step_length for x in steps[100:]]) < 0.05
     first, last = (np.mean([x.energy for x in part]) / 36 for part in (steps[:3], steps[-50:]))
     assert last < min(first - 0.002, -0.48)
+
+
+@pytest.mark.parametrize("gained", [True, False])
+def test_only_a_clear_gain_ends_the_comparison_at_its_first_look(good, gained, monkeypatch):
+    sizes = []
+
+    def counted(psi, hamiltonian, options, **rest):
+        sizes.append(options.samples)
+        return sampled_energy(psi, hamiltonian, options, **rest)
+
+    monkeypatch.setattr("flatray_vmc.driver.setback.sampled_energy", counted)
+    states = (random_peps(H.space, bond_dim=2), good.state)[:: 1 if gained else -1]
+    steps = [{"energy": -4.0, "error": 0.01, "acceptance": 0.3}] * 160
+    message = setback(states, H, Sampling(samples=512), None, steps)
+    assert (message is None) == gained
+    assert sizes == [2048] * 2 + [10240] * 2 * (not gained)
