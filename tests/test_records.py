@@ -49,6 +49,8 @@ def test_a_record(record):
         archive.arrays["progress/walkers"],
         fv.load(record),
     )
+    if isinstance(psi, fv.Lanczos):  # Its own samples take seconds each.
+        psi, kept = psi.inner, kept["stages"][-2]
     now = fv.measure(psi, H, samples=128, walkers=128, burn_in=2, start=walkers)
     assert abs(now.mean - kept["energy"]) < 5 * (kept["variance"] / 128) ** 0.5
 

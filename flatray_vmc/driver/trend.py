@@ -48,7 +48,7 @@ def overshot(before: Mapping[str, Any], after: Mapping[str, Any]) -> str | None:
         return None
     return (
         f"The Lanczos step raised the energy, by {rise:.2g} +/- {error:.1g}. Use the state of the "
-        "stage before, or take the step anew with more `optimize.samples`."
+        "stage before, or take the step anew with more `optimize.samples` or a larger chi."
     )
 
 

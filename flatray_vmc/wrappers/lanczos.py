@@ -32,7 +32,7 @@ _LARGEST_RATIO = 1e-4
 
 _CHAIN_LENGTH = 8
 _NEIGHBOURS = 16
-"""Of each sample, for m3. More would cost in proportion, and leave the noise of the samples."""
+"""Of each sample, for m3. With all of them, the noise of the samples themselves would remain."""
 
 
 class _Neighbours:
@@ -43,7 +43,7 @@ class _Neighbours:
         self.elements = np.vstack([np.zeros((1, len(configs))), *(x for _, _, x in connections)])
         self._configs = configs
         # The first slot is never in use. It spares a diagonal H its own case.
-        self._changes = [([], configs[:, :0])]
+        self._changes: list[tuple[list[int], np.ndarray]] = [([], configs[:, :0])]
         self._changes += [(list(sites), x) for sites, slots, _ in connections for x in slots]
 
     def at(self, slots: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -250,44 +250,45 @@ def _moments(
     if not second_moment > (rounding * scale) ** 2:  # An eigenstate
         return 0.0, np.zeros(0), shift
     trial = Lanczos._of(psi, hamiltonian, -0.1 / np.sqrt(second_moment), shift)
-    # Neighbours have much the same local energy, unless it is that of a node.
-    guesses = np.where(abs(first) ** 2 < 16 * second_moment, first, 0)
+    # Neighbours have much the same local energy, except near a node, where the weight is small.
+    guesses = first * np.minimum(1, 2 * found[:, 2])
     draws = Stream(options.seed, Purpose.BLUR).uniforms(1, range(len(configs)), 1)[:, 0]
 
-    def applied_twice(batch: Batch, rows: np.ndarray) -> np.ndarray:
-        values = _applied_twice(trial, configs[rows], first[rows], guesses[rows], draws[rows])
-        return np.column_stack([values.real, values.imag])
+    def applied(batch: Batch, rows: np.ndarray) -> np.ndarray:
+        once, twice = _applied(trial, configs[rows], guesses[rows], draws[rows])
+        return np.column_stack([abs(once - first[rows]), (once.conj() * twice).real])
 
-    second = sampler.for_each(psi, configs, applied_twice, 2) @ [1, 1j]
-    terms = weights * np.nan_to_num((first.conj() * second).real, posinf=0, neginf=0)
-    return second_moment, terms, shift
+    errors, terms = sampler.for_each(psi, configs, applied, 2).T
+    # A truncated ratio may divide by a node that psi does not have. Its weight is wrong too.
+    sound = (errors < (abs(first) + np.sqrt(second_moment)) / 2) & np.isfinite(terms)
+    return float(weights[sound] @ abs(first[sound]) ** 2), weights[sound] * terms[sound], shift
 
 
-def _applied_twice(
-    trial: Lanczos, configs: np.ndarray, first: np.ndarray, guess: np.ndarray, draws: np.ndarray
-) -> np.ndarray:
-    """An unbiased estimate of K^2 psi / psi from a few neighbours, with K = H - E.
+def _applied(
+    trial: Lanczos, configs: np.ndarray, guess: np.ndarray, draws: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """e = K psi / psi for K = H - E, and K^2 psi / psi without bias from a few neighbours.
 
-    `first` is e = K psi / psi, and any `trial` step gives K psi. For any `guess` c of e(x'),
+    Any `trial` step gives K psi. For any `guess` c of e at the neighbours x' of x,
 
-        K^2 psi = (c e + K(x, x) (e - c)) psi + sum over other x' of H(x, x') ((K - c) psi)(x').
+        K^2 psi = (c e + K(x, x) (e - c)) psi + sum over x' of H(x, x') ((K - c) psi)(x').
     """
-    psi, near = trial._inner, _Neighbours(trial.hamiltonian, configs)
-    known = guess * first + (near.diagonal - trial.shift) * (first - guess)
+    near = _Neighbours(trial.hamiltonian, configs)
     ends = np.cumsum(abs(near.elements), axis=0)
-    marks = (np.arange(_NEIGHBOURS)[:, None] + draws) / _NEIGHBOURS * ends[-1:]
+    marks = (np.arange(_NEIGHBOURS)[:, None] + draws) / _NEIGHBOURS * ends[-1]
     slots = np.minimum((ends[:, None] <= marks).sum(axis=0), len(ends) - 1)
     rows = np.broadcast_to(np.arange(len(configs)), slots.shape)
-    others = near.at(slots.ravel(), rows.ravel())
-    phase, log_abs = map(in_double, psi.log_amplitude(configs))
-
-    def ratios(state: State) -> np.ndarray:
-        phases, logs = (in_double(x).reshape(slots.shape) for x in state.log_amplitude(others))
-        return phases * phase.conj() * np.exp(logs - log_abs)
-
+    both = np.concatenate([configs, near.at(slots.ravel(), rows.ravel())])
+    (phase, log_abs), (new_phase, new_log_abs) = (
+        (in_double(x).reshape(-1, len(configs)) for x in state.log_amplitude(both))
+        for state in (trial._inner, trial)
+    )
     with np.errstate(all="ignore"):
-        rest = (ratios(trial) - (1 + trial.alpha * guess) * ratios(psi)) / trial.alpha
-        return known + ends[-1] * (np.sign(near.elements[slots, rows]) * rest).mean(axis=0)
+        ratios = phase / phase[0] * np.exp(log_abs - log_abs[0])
+        once = (new_phase / phase[0] * np.exp(new_log_abs - log_abs[0]) - ratios) / trial.alpha
+        rest = np.sign(near.elements[slots, rows]) * (once - guess * ratios)[1:]
+        known = guess * once[0] + (near.diagonal - trial.shift) * (once[0] - guess)
+        return once[0], known + ends[-1] * rest.mean(axis=0)
 
 
 def cautious_alpha(m2: float, terms: np.ndarray) -> float:

@@ -9,9 +9,10 @@ import flatray_vmc as fv
 from flatray_vmc.driver.projection import _History
 from flatray_vmc.physics.exact import exact_matrix
 from flatray_vmc.sampling import Sampling
+from flatray_vmc.sampling.blur import Blur
 from flatray_vmc.sampling.journal import journaled
 from flatray_vmc.start import random_peps
-from flatray_vmc.wrappers.lanczos import _applied_twice, _moments, cautious_alpha
+from flatray_vmc.wrappers.lanczos import _applied, _moments, cautious_alpha
 from tests.vmc.run.support import cli, run, write_tiny
 from tests.vmc.states.cases import amplitudes, moved
 
@@ -264,7 +265,9 @@ def test_a_few_neighbours_apply_the_hamiltonian_twice_without_bias(name):
     rows = np.repeat(np.argsort(-abs(vector))[:8], 512)
     draws, trial = (np.arange(len(rows)) % 512 + 0.5) / 512, fv.Lanczos._of(psi, H, -0.1, -2.0)
     for guess in (first, 0 * first):
-        found = _applied_twice(trial, configs[rows], first[rows], guess[rows], draws).reshape(8, -1)
+        once, found = _applied(trial, configs[rows], guess[rows], draws)
+        np.testing.assert_allclose(once, first[rows], atol=1e-9)
+        found = found.reshape(8, -1)
         limit = found.std(axis=1) / 25 + 1e-8
         assert (abs(found.mean(axis=1) - second[rows[::512]]) < limit).all()
 
@@ -289,3 +292,17 @@ def test_a_truncated_state_gains_from_a_lanczos_step_and_has_honest_errors():
     runs = [fv.measure(step, H, samples=512, seed=k) for k in range(12)]
     scores = [(x.mean - after) / x.error for x in runs]
     assert abs(np.mean(scores)) < 1 and np.std(scores) < 1.6
+
+
+def test_a_pole_of_a_truncated_local_energy_stays_out_of_the_moments(monkeypatch):
+    psi, H = SYSTEMS["hubbard"]()
+    options, real = Sampling(samples=256, burn_in=4), Blur.__call__
+
+    def with_a_pole(*arguments):
+        found = real(*arguments)
+        found.values[0], found.weights[0] = 1e4, 1e-4
+        return found
+
+    wanted = _moments(psi, H, options)[0]
+    monkeypatch.setattr(Blur, "__call__", with_a_pole)
+    assert _moments(psi, H, options)[0] == pytest.approx(wanted, rel=0.2)
